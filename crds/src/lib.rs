@@ -1,0 +1,1 @@
+//! The CacheCluster and CachePolicy resources, their validation and their generated YAML.

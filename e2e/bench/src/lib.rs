@@ -1,0 +1,1 @@
+//! Benchmarks that run Epsilon beside its peers.

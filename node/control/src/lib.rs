@@ -1,0 +1,1 @@
+//! What the operator and the cache nodes say to each other.

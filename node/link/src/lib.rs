@@ -1,0 +1,1 @@
+//! Mutual TLS and framing on the internal port.

@@ -1,0 +1,1 @@
+//! Roles, log, hand-off and fencing as a state machine.

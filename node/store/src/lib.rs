@@ -1,0 +1,1 @@
+//! The memory tier: tables, expiry, eviction and accounting.

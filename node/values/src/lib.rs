@@ -1,0 +1,1 @@
+//! Hashes, sets, sorted sets and lists, and the changes made to them.

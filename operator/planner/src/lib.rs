@@ -1,0 +1,1 @@
+//! Placement, failover, rollout and scaling decisions as pure functions.
