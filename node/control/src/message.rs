@@ -1,0 +1,96 @@
+//! The stream between the operator and one node: map and settings down, reports up.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::report::Report;
+use crate::{NodeId, PartitionMap, Policy};
+
+/// The version of everything spoken on the internal port. It changes only when an older program would misread a
+/// newer one; adding a field or a message does not change it.
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// The first frame on a connection to the internal port, from the side that dialled.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    pub version: u32,
+    pub purpose: Purpose,
+}
+
+/// A peer names the node that it means to reach, since an address is never an identity.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Purpose {
+    Control,
+    Replication { from: NodeId, to: NodeId },
+    Forwarding { from: NodeId, to: NodeId },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", content = "body")]
+pub enum ToNode {
+    Map(Arc<PartitionMap>),
+    Settings(Arc<Settings>),
+    /// Asks for a report. Sent several times in each `failover.after`, so it is also how each side knows that the
+    /// other is there.
+    Poll,
+    /// The cluster is going away: a node that is told to stop need not wait to hand anything off.
+    Dismiss,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", content = "body")]
+pub enum ToOperator {
+    /// The answer to [`Hello`].
+    Welcome(Welcome),
+    /// The answer to a poll, and sent unasked when the node has something new to signal.
+    Report(Report),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Welcome {
+    pub id: NodeId,
+    /// Where peers reach this node's internal port.
+    pub address: SocketAddr,
+    /// The map that the node serves under. A lost map is rebuilt from these.
+    pub map: Option<Arc<PartitionMap>>,
+}
+
+/// Everything about a node that changes without a restart.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    /// Names this content; a node reports the one that it has applied.
+    pub fingerprint: u64,
+    /// The container's memory limit. `None`: the one that the node started with.
+    pub memory_bytes: Option<u64>,
+    pub copy_bytes_per_second: u64,
+    pub failover_after_ms: u64,
+    /// The default user's password. `None`: clients need not log in.
+    pub password: Option<Password>,
+    pub policies: Vec<Policy>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            fingerprint: 0,
+            memory_bytes: None,
+            copy_bytes_per_second: 100 << 20,
+            failover_after_ms: 2000,
+            password: None,
+            policies: Vec::new(),
+        }
+    }
+}
+
+/// Text that `Debug` does not show.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Password(pub String);
+
+impl std::fmt::Debug for Password {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Password(..)")
+    }
+}

@@ -1,0 +1,137 @@
+//! A cache policy as a node sees it: valid, complete, and in bytes and milliseconds.
+
+use serde::{Deserialize, Serialize};
+
+pub const DATABASE_COUNT: u8 = 16;
+pub const ALL_DATABASES: u16 = u16::MAX;
+/// The most policies that one cluster takes.
+pub const MAX_POLICIES: usize = 2000;
+/// The largest key or value, as in Redis.
+pub const MAX_VALUE_BYTES: u64 = 512 << 20;
+
+/// The default is how a key that no policy matches behaves: as in Redis.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Policy {
+    pub name: String,
+    pub prefixes: Vec<String>,
+    /// Bit `n` is set if the policy applies in database `n`.
+    pub databases: u16,
+    pub ttl: Ttl,
+    pub replication: Replication,
+    pub eviction: Eviction,
+    pub limits: Limits,
+    pub compression: Compression,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Ttl {
+    pub default_ms: Option<u64>,
+    pub jitter_percent: u8,
+    pub min_ms: Option<u64>,
+    pub max_ms: Option<u64>,
+    pub sliding: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Replication {
+    /// `None`: the cluster's.
+    pub factor: Option<u8>,
+    pub mode: ReplicationMode,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ReplicationMode {
+    #[default]
+    Async,
+    Sync,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Eviction {
+    pub algorithm: EvictionAlgorithm,
+    pub priority: u8,
+    pub only_expiring: bool,
+    pub frequency_window_ms: u64,
+    pub max_groups_per_owner: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EvictionAlgorithm {
+    #[default]
+    Adaptive,
+    Lru,
+    Lfu,
+    LargestFirst,
+    Never,
+}
+
+/// Each limit is for the whole cluster, one copy counted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Limits {
+    pub memory: Option<MemoryLimit>,
+    pub entries: Option<u64>,
+    pub entry_bytes: u64,
+    pub requests_per_second: Option<u32>,
+    /// A regular expression in the syntax of the `regex` crate.
+    pub key_pattern: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MemoryLimit {
+    Percent(u8),
+    Bytes(u64),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Compression {
+    /// Values of at least this size are compressed. `None`: never.
+    pub threshold_bytes: Option<u64>,
+    pub algorithm: CompressionAlgorithm,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CompressionAlgorithm {
+    #[default]
+    Lz4,
+    Zstd,
+    Gzip,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            name: String::new(),
+            prefixes: Vec::new(),
+            databases: ALL_DATABASES,
+            ttl: Ttl::default(),
+            replication: Replication::default(),
+            eviction: Eviction::default(),
+            limits: Limits::default(),
+            compression: Compression::default(),
+        }
+    }
+}
+
+impl Default for Eviction {
+    fn default() -> Self {
+        Self {
+            algorithm: EvictionAlgorithm::default(),
+            priority: 5,
+            only_expiring: false,
+            frequency_window_ms: 3_600_000,
+            max_groups_per_owner: None,
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { memory: None, entries: None, entry_bytes: MAX_VALUE_BYTES, requests_per_second: None, key_pattern: None }
+    }
+}
