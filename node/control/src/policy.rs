@@ -21,7 +21,6 @@ pub struct Policy {
     pub replication: Replication,
     pub eviction: Eviction,
     pub limits: Limits,
-    pub compression: Compression,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -56,7 +55,6 @@ pub struct Eviction {
     pub priority: u8,
     pub only_expiring: bool,
     pub frequency_window_ms: u64,
-    pub max_groups_per_owner: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,7 +74,6 @@ pub struct Limits {
     pub memory: Option<MemoryLimit>,
     pub entries: Option<u64>,
     pub entry_bytes: u64,
-    pub requests_per_second: Option<u32>,
     /// A regular expression in the syntax of the `regex` crate.
     pub key_pattern: Option<String>,
 }
@@ -85,22 +82,6 @@ pub struct Limits {
 pub enum MemoryLimit {
     Percent(u8),
     Bytes(u64),
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Compression {
-    /// Values of at least this size are compressed. `None`: never.
-    pub threshold_bytes: Option<u64>,
-    pub algorithm: CompressionAlgorithm,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum CompressionAlgorithm {
-    #[default]
-    Lz4,
-    Zstd,
-    Gzip,
 }
 
 impl Default for Policy {
@@ -113,7 +94,6 @@ impl Default for Policy {
             replication: Replication::default(),
             eviction: Eviction::default(),
             limits: Limits::default(),
-            compression: Compression::default(),
         }
     }
 }
@@ -125,13 +105,12 @@ impl Default for Eviction {
             priority: 5,
             only_expiring: false,
             frequency_window_ms: 3_600_000,
-            max_groups_per_owner: None,
         }
     }
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { memory: None, entries: None, entry_bytes: MAX_VALUE_BYTES, requests_per_second: None, key_pattern: None }
+        Self { memory: None, entries: None, entry_bytes: MAX_VALUE_BYTES, key_pattern: None }
     }
 }
