@@ -42,6 +42,8 @@ pub enum MemberState {
 pub struct Assignment {
     /// The epoch that last changed this assignment. A node's signal counts only for the revision that it names.
     pub revision: Epoch,
+    /// The epoch in which the partition last started empty. Whatever a node holds from before it is void.
+    pub started: Epoch,
     /// The epoch that chose this primary. A copy refuses an older term.
     pub term: Epoch,
     /// `None` only while the cluster has no node.

@@ -33,8 +33,8 @@ pub enum ToNode {
     Map(Arc<PartitionMap>),
     Settings(Arc<Settings>),
     /// Asks for a report. Sent several times in each `failover.after`, so it is also how each side knows that the
-    /// other is there.
-    Poll,
+    /// other is there. It echoes the clock of the latest report on this connection, or 0 before the first.
+    Poll { report_clock_ms: u64 },
     /// The cluster is going away: a node that is told to stop need not wait to hand anything off.
     Dismiss,
 }

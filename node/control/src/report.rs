@@ -9,6 +9,8 @@ use crate::{Epoch, NodeId, PartitionId};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Report {
+    /// When it was sent, by the node's own clock. Never 0.
+    pub clock_ms: u64,
     /// Of the map that the node serves under; 0 before its first.
     pub epoch: Epoch,
     pub settings_fingerprint: u64,
