@@ -1,1 +1,27 @@
-//! Hashes, sets, sorted sets and lists, and the changes made to them.
+//! What a key can hold, and how commands reach it. No I/O.
+//!
+//! - [`Keyspace`] is the store as a command sees it; [`Value`], [`NewValue`] and [`Expiry`] pass through it.
+//! - A [`Collection`] is a [`Hash`], [`Set`], [`SortedSet`] or [`List`]. It is read directly, and altered only by a
+//!   [`Change`], so a copy that applies the same changes holds the same members in the same order.
+//! - Collections and changes both have a binary encoding, for replication and for disk.
+
+mod change;
+mod codec;
+mod collection;
+mod hash;
+mod keyspace;
+mod list;
+mod ranking;
+mod set;
+mod sorted_set;
+mod table;
+
+pub use change::{Change, End};
+pub use codec::DecodeError;
+pub use collection::{Collection, Misfit};
+pub use hash::Hash;
+pub use keyspace::{DATABASES, Entry, Expiry, Keyspace, Kind, NewValue, Refusal, Usage, Value};
+pub use list::List;
+pub use set::Set;
+pub use sorted_set::SortedSet;
+pub use table::SMALL_COLLECTION_MEMBERS;
