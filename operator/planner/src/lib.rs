@@ -1,1 +1,4 @@
 //! Placement, failover, rollout and scaling decisions as pure functions.
+
+pub mod autoscaler;
+pub mod placement;
