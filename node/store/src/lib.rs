@@ -1,1 +1,5 @@
 //! The memory tier: tables, expiry, eviction and accounting.
+
+pub mod curve;
+
+pub use curve::CurveEstimator;
