@@ -1,1 +1,33 @@
 //! The CacheCluster and CachePolicy resources, their validation and their generated YAML.
+//!
+//! - [`cluster`] and [`policy`] hold each resource as it is written, its status, and the step that turns it into
+//!   plain values: [`CacheCluster::validate`] and [`CachePolicy::resolve`]. Both fail with [`Problems`].
+//! - [`claims`] settles which of a cluster's policies get the prefixes that they ask for.
+//! - [`manifest`] gives the verdicts of the API server and the operator on files, offline.
+//! - [`field`] holds the kinds of value that a spec is made of. A field's bounds are one constant, which gives both the
+//!   rule in the schema and the check in Rust.
+//! - `schema` shapes the OpenAPI schema for the API server, and holds a value against a schema as that server would.
+//!
+//! To add a field, declare it in `spec.rs` with a doc comment, which becomes its description, and read it in
+//! `validate.rs` or `resolve.rs`. Then `UPDATE_GENERATED=1 cargo test -p epsilon-crds generated` rewrites
+//! `crds/generated/` and `docs/reference.md`.
+
+pub mod claims;
+pub mod cluster;
+pub mod field;
+pub mod manifest;
+mod names;
+pub mod policy;
+mod problems;
+mod schema;
+
+pub use claims::{Claimant, Verdict, settle_claims};
+pub use cluster::{
+    AutoscalingStatus, CacheCluster, CacheClusterSpec, CacheClusterStatus, NodeStatus, PartitionsStatus, Service,
+    ServiceType, ValidAutoscaling, ValidCluster,
+};
+pub use policy::{CachePolicy, CachePolicySpec, CachePolicyStatus, WarmUpStatus};
+pub use problems::{Problem, Problems};
+
+/// The API group of both resources.
+pub const GROUP: &str = "cache.epsilon.dev";

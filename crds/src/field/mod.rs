@@ -1,0 +1,15 @@
+//! The kinds of value that a spec is made of.
+//!
+//! A value is kept as it was written, so a resource with a bad one still deserializes and can be told what is wrong.
+//! Its bounds are a constant that serves twice: as a schemars transform it puts the rule in the schema, and its `read`
+//! applies the same rule in Rust.
+
+mod amount;
+mod count;
+mod duration;
+
+pub use amount::Amount;
+pub(crate) use amount::{Cores, Share, Size, cpu_quantity, memory_quantity};
+pub(crate) use count::Count;
+pub use duration::DurationText;
+pub(crate) use duration::{AtLeast, in_order};

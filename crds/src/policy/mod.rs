@@ -1,0 +1,8 @@
+//! `CachePolicy`: the rules for one keyspace of a cluster.
+
+mod resolve;
+mod spec;
+mod status;
+
+pub use spec::{CachePolicy, CachePolicySpec, Eviction, EvictionAlgorithm, Limits, Replication, ReplicationMode, Ttl};
+pub use status::{CachePolicyStatus, WarmUpStatus};

@@ -1,0 +1,69 @@
+//! What the operator reports about a policy.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::schema;
+
+/// The policy as the operator last saw it. Live figures are rounded.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CachePolicyStatus {
+    /// The `metadata.generation` that this status describes, or -1 before the operator has seen the policy.
+    pub observed_generation: i64,
+    /// `Ready`, `Reconciling` and `Stalled`, as kstatus defines them.
+    #[schemars(transform = schema::conditions)]
+    pub conditions: Vec<Condition>,
+    /// `spec.prefixes` on one line, for `kubectl get`.
+    pub prefixes: String,
+    /// The tiers that hold the policy's keys, such as `L2`.
+    pub tiers: String,
+    /// The number of keys, such as `48k`.
+    pub entries: String,
+    /// The memory that the keys take, such as `12Mi`.
+    pub memory: String,
+    /// The share of reads that found their key, such as `96%`.
+    pub hit_ratio: String,
+    /// The number of keys evicted.
+    pub evictions: String,
+    /// The number of keys that expired.
+    pub expirations: String,
+    /// The latest warm-up. Absent when there has been none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warm_up: Option<WarmUpStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct WarmUpStatus {
+    /// How it ended, such as `Succeeded`.
+    pub result: String,
+}
+
+impl Default for CachePolicyStatus {
+    fn default() -> Self {
+        Self {
+            observed_generation: -1,
+            conditions: Vec::new(),
+            prefixes: String::new(),
+            tiers: String::new(),
+            entries: String::new(),
+            memory: String::new(),
+            hit_ratio: String::new(),
+            evictions: String::new(),
+            expirations: String::new(),
+            warm_up: None,
+        }
+    }
+}
+
+impl super::CachePolicySpec {
+    /// The text for [`CachePolicyStatus::prefixes`]: the first few prefixes, and a count of the rest.
+    pub fn prefixes_column(&self) -> String {
+        const SHOWN: usize = 3;
+        let shown = self.prefixes.iter().take(SHOWN).map(|prefix| if prefix.is_empty() { "\"\"" } else { prefix });
+        let rest = (self.prefixes.len() > SHOWN).then(|| format!("+{}", self.prefixes.len() - SHOWN));
+        shown.chain(rest.as_deref()).collect::<Vec<_>>().join(",")
+    }
+}
