@@ -1,0 +1,89 @@
+# `make help` lists the targets; docs/contributing.md says more.
+
+# Outside the clone, so that a fresh clone builds only the project's own crates.
+export CARGO_TARGET_DIR ?= $(HOME)/.cache/epsilon/target
+export PROFILE ?= release
+IMAGE_ROOT ?= bin/image-root
+SEEDS ?= 1000
+E2E_THREADS ?= 5
+
+ifeq ($(filter $(PROFILE),release debug),)
+$(error PROFILE is "$(PROFILE)"; it must be release or debug)
+endif
+
+PROGRAMS := epsilon-operator epsilon-node
+CLUSTER := $(CURDIR)/e2e/kubernetes/cluster
+SCRIPTS := .ci/run $(addprefix e2e/kubernetes/,cluster demo image-root install-packages)
+
+# Every cargo command names the whole workspace: with fewer packages, features change and dependencies are rebuilt.
+CARGO_TEST := cargo test --workspace --locked
+
+# $(call build,PROFILE,PROGRAMS) leaves the programs in bin/.
+define build
+cargo build --workspace --locked $(if $(filter release,$(1)),--release) $(addprefix --bin ,$(2))
+@mkdir -p bin
+install $(addprefix $(CARGO_TARGET_DIR)/$(1)/,$(2)) bin/
+endef
+
+.NOTPARALLEL:
+.PHONY: build run demo cluster-up cluster-down image-root test lint drift unit simulate e2e generate bench \
+	bench-cluster help
+
+build: ## Build the programs into bin/
+	$(call build,$(PROFILE),$(PROGRAMS))
+
+run: ## Run one node on 127.0.0.1 with the example policies, and no Kubernetes
+	$(call build,$(PROFILE),epsilon-node)
+	bin/epsilon-node serve --policy manifests/examples/quickstart
+
+demo: cluster-up ## Start a local Kubernetes, apply the example, and write and read a key
+	@e2e/kubernetes/demo
+
+cluster-up: ## Start a local Kubernetes that runs the operator from the current code
+	$(CLUSTER) up
+	$(CLUSTER) load localhost/epsilon:dev localhost/epsilon:next
+	$(CLUSTER) install
+
+cluster-down: ## Remove the local Kubernetes
+	$(CLUSTER) down
+
+# All that the image holds. The Dockerfile and the Kubernetes that has no Docker both take it from here.
+image-root: build
+	e2e/kubernetes/image-root $(IMAGE_ROOT) $(addprefix bin/,$(PROGRAMS))
+
+test: lint drift unit simulate ## Run every check, and take the local Kubernetes down whatever happens
+	trap '$(CLUSTER) down' EXIT; trap 'exit 130' HUP INT TERM; $(CLUSTER) down && $(MAKE) e2e
+
+lint: ## Check formatting, and run clippy and shellcheck
+	cargo fmt --all --check
+	cargo clippy --workspace --locked --all-targets -- -D warnings
+	@command -v shellcheck >/dev/null || e2e/kubernetes/install-packages shellcheck
+	shellcheck --external-sources --check-sourced --source-path=SCRIPTDIR $(SCRIPTS)
+
+drift: ## Check that the generated files match the code
+	$(CARGO_TEST) --tests generated
+
+generate: ## Rewrite the generated files
+	UPDATE_GENERATED=1 $(CARGO_TEST) --tests generated
+
+unit: ## Run the tests that need no Kubernetes; TEST=filter picks some
+	$(CARGO_TEST) -- --skip generated $(TEST)
+
+simulate: ## Simulate faults for SEEDS=1000 seeds, or replay SEED=number
+	$(call build,release,epsilon-simulation)
+	bin/epsilon-simulation $(if $(SEED),--seed $(SEED),--seeds $(SEEDS))
+
+e2e: cluster-up ## Run the end-to-end suite and leave the Kubernetes up; TEST=filter picks some tests
+	$(CARGO_TEST) --test kubernetes --config "target.'cfg(unix)'.runner = ['$(CLUSTER)', 'exec']" \
+		-- --ignored --test-threads $(E2E_THREADS) $(TEST)
+
+bench: ## Measure one node beside its peers
+	$(call build,release,epsilon-node epsilon-bench)
+	bin/epsilon-bench --node bin/epsilon-node
+
+bench-cluster: cluster-up ## Time failover and rebalancing on the local Kubernetes
+	$(call build,$(PROFILE),epsilon-bench-cluster)
+	$(CLUSTER) exec bin/epsilon-bench-cluster
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-14s %s\n", $$1, $$2 }' Makefile
