@@ -1,0 +1,61 @@
+//! A client that sends one request at a time, and records each.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use epsilon_scenarios::Connection;
+use epsilon_scenarios::wait::eventually;
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+const PAUSE: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub sent: Instant,
+    pub answered: Instant,
+    pub succeeded: bool,
+}
+
+/// Stops when dropped.
+pub struct Probe {
+    samples: Arc<Mutex<Vec<Sample>>>,
+    _client: JoinSet<()>,
+}
+
+impl Probe {
+    pub fn start(mut connection: Connection, mut next_command: impl FnMut() -> Vec<String> + Send + 'static) -> Self {
+        let (samples, mut client) = (Arc::<Mutex<Vec<_>>>::default(), JoinSet::new());
+        let record = samples.clone();
+        client.spawn(async move {
+            loop {
+                let command = next_command();
+                let words: Vec<_> = command.iter().map(String::as_str).collect();
+                let sent = Instant::now();
+                let succeeded = connection.call::<()>(&words).await.is_ok();
+                record.lock().push(Sample { sent, answered: Instant::now(), succeeded });
+                sleep(PAUSE).await;
+            }
+        });
+        Self { samples, _client: client }
+    }
+
+    /// Waits until this many requests sent from now on have succeeded.
+    pub async fn await_successes(&self, count: usize) -> Result<()> {
+        let now = Instant::now();
+        eventually(&format!("{count} requests to succeed"), async || {
+            let samples = self.samples.lock();
+            let successes = samples.iter().filter(|sample| sample.succeeded && sample.sent >= now).count();
+            ensure!(successes >= count, "{successes} did");
+            Ok(())
+        })
+        .await
+    }
+
+    /// In the order that they were sent.
+    pub fn into_samples(self) -> Vec<Sample> {
+        std::mem::take(&mut self.samples.lock())
+    }
+}

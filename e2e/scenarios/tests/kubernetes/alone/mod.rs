@@ -1,0 +1,6 @@
+//! Tests that disturb the operator or a host, and so have the cluster to themselves.
+
+mod hosts;
+mod installation;
+mod operator_down;
+mod operator_interrupted;

@@ -1,0 +1,13 @@
+//! The end-to-end suite, against the operator as it is shipped. Every test is ignored unless `make e2e` runs it.
+//!
+//! Tests start in the order of their names. Those in [`alone`] come first, one at a time; the rest run side by side.
+
+mod alone;
+mod autoscaling;
+mod children;
+mod failover;
+mod policies;
+mod rollouts;
+mod scaling;
+mod serving;
+mod validation;

@@ -1,0 +1,120 @@
+//! Changes of image and of memory, good and bad.
+
+use anyhow::{Context, Result, ensure};
+use epsilon_scenarios::wait::{during, eventually};
+use epsilon_scenarios::{Cache, Dataset, Kind, Load, NEXT_IMAGE, Namespace, scenario};
+use redis::InfoDict;
+use serde_json::{Value, json};
+
+/// Moves every pod to the next image, and fails if two are ever down together.
+pub async fn roll_out(cache: &Cache<'_>) -> Result<()> {
+    let before = cache.pods().await?;
+    during(cache.change(json!({"image": NEXT_IMAGE})), async || {
+        let pods = cache.pods().await?;
+        ensure!(pods.iter().filter(|pod| pod.available).count() + 1 >= before.len(), "two pods are down: {pods:#?}");
+        Ok(())
+    })
+    .await?;
+    let after = cache.pods().await?;
+    ensure!(after.len() == before.len() && after.iter().all(|pod| pod.image == NEXT_IMAGE), "{after:#?}");
+    Ok(())
+}
+
+async fn rolls_out_without_a_flaw(namespace: &Namespace, spec: Value) -> Result<()> {
+    let cache = Cache::start(namespace, spec).await?;
+    let data = Dataset::small().store_in(&cache).await?;
+    let load = Load::start(&cache).await?;
+
+    roll_out(&cache).await?;
+    data.ensure_intact(&cache).await?;
+    load.await_pass().await?.ensure_flawless()
+}
+
+#[test]
+#[ignore = "make e2e"]
+fn a_new_image_rolls_out_without_a_flaw() -> Result<()> {
+    scenario(async |namespace| rolls_out_without_a_flaw(namespace, json!({})).await)
+}
+
+#[test]
+#[ignore = "make e2e"]
+fn a_rollout_keeps_the_keys_at_factor_one() -> Result<()> {
+    scenario(async |namespace| {
+        rolls_out_without_a_flaw(namespace, json!({"replicas": 2, "replicationFactor": 1})).await
+    })
+}
+
+#[test]
+#[ignore = "make e2e"]
+fn a_rollout_keeps_the_keys_of_a_one_node_cluster() -> Result<()> {
+    scenario(async |namespace| rolls_out_without_a_flaw(namespace, json!({"replicas": 1})).await)
+}
+
+#[test]
+#[ignore = "make e2e"]
+fn memory_is_resized_in_place() -> Result<()> {
+    scenario(async |namespace| {
+        let cache = Cache::start(namespace, json!({"replicas": 2})).await?;
+        let data = Dataset::small().store_in(&cache).await?;
+        let pods = cache.pods().await?;
+
+        for mebibytes in [256_u64, 96] {
+            let memory = format!("{mebibytes}Mi");
+            cache.change(json!({"memory": memory})).await?;
+            for pod in &pods {
+                eventually(&format!("{} to have {memory}", pod.name), async || {
+                    let status = &namespace.objects(Kind::POD).get(&pod.name).await?["status"]["containerStatuses"][0];
+                    ensure!(status["resources"]["limits"]["memory"] == memory, "{status}");
+                    let info: InfoDict = cache.connect_to(pod).await?.call(&["INFO", "memory"]).await?;
+                    let budget = info.get::<u64>("maxmemory").context("INFO memory has no maxmemory")? >> 20;
+                    ensure!((mebibytes * 2 / 3..mebibytes).contains(&budget), "its budget is {budget} MiB");
+                    Ok(())
+                })
+                .await?;
+            }
+        }
+        cache.ensure_pods_are(&pods).await?;
+        data.ensure_intact(&cache).await
+    })
+}
+
+/// `causes` are the words of which the status must use one.
+async fn costs_one_pod_until_reverted(
+    namespace: &Namespace,
+    edit: Value,
+    revert: Value,
+    causes: &[&str],
+) -> Result<()> {
+    let cache = Cache::start(namespace, json!({})).await?;
+    let data = Dataset::small().store_in(&cache).await?;
+    let (load, before) = (Load::start(&cache).await?, cache.pods().await?);
+
+    cache.edit(edit).await?;
+    let message = cache.await_stalled("PodFailing").await?;
+    ensure!(causes.iter().any(|cause| message.contains(cause)), "the status names no cause: {message}");
+    data.ensure_intact(&cache).await?;
+
+    cache.change(revert).await?;
+    let after = cache.pods().await?;
+    ensure!(before.iter().filter(|pod| pod.still_runs_in(&after)).count() >= 2, "{before:#?} became {after:#?}");
+    data.ensure_intact(&cache).await?;
+    load.await_pass().await?.ensure_flawless()
+}
+
+#[test]
+#[ignore = "make e2e"]
+fn a_bad_image_costs_one_pod_until_it_is_reverted() -> Result<()> {
+    scenario(async |namespace| {
+        let (edit, revert) = (json!({"image": "localhost/epsilon:missing"}), json!({"image": null}));
+        costs_one_pod_until_reverted(namespace, edit, revert, &["ImagePull", "epsilon:missing"]).await
+    })
+}
+
+#[test]
+#[ignore = "make e2e"]
+fn an_unschedulable_size_costs_one_pod_until_it_is_reverted() -> Result<()> {
+    scenario(async |namespace| {
+        let (edit, revert) = (json!({"memory": "3Ti"}), json!({"memory": "128Mi"}));
+        costs_one_pod_until_reverted(namespace, edit, revert, &["Unschedulable", "Insufficient memory"]).await
+    })
+}
