@@ -1,0 +1,127 @@
+//! The benchmarks, and the sizes and steps that they have in common.
+
+mod footprint;
+mod growth;
+mod misses;
+mod planning;
+mod speed;
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::contender::{Contender, Product};
+use crate::load::{CONNECTIONS, Load, Operation};
+use crate::machine::Cores;
+use crate::server::{Server, Setup};
+use crate::table::Table;
+
+pub const VALUE_BYTES: usize = 100;
+const GET: Load =
+    Load { operation: Operation::Get { keys: 1 }, value_bytes: VALUE_BYTES, pipeline: 32, connections: CONNECTIONS };
+const SET: Load = Load { operation: Operation::Set { expiry_unix_seconds: None }, ..GET };
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Benchmark {
+    /// GET and SET in pipelines of 32
+    Pipelined,
+    /// The same with 100 policies, against none
+    Policies,
+    /// GET and SET one at a time, with their p99 latency
+    Unpipelined,
+    /// Values of 4 kB and 100 kB, and MGET of 100 keys
+    Large,
+    /// SET of new keys into a full cache
+    Evicting,
+    /// Resident memory for an entry with a TTL
+    Memory,
+    /// Memory and CPU of an empty server
+    Idle,
+    /// Memory, speed and pauses with ten times the keys
+    Growth,
+    /// Miss ratios on recorded traffic
+    Traces,
+    /// Placing 4,096 partitions on 500 nodes
+    Planning,
+}
+
+impl Benchmark {
+    pub fn needs_servers(self) -> bool {
+        self != Self::Planning
+    }
+
+    /// No tables if the benchmark is skipped, for which it gives the reason on standard error.
+    pub fn measure(self, run: &Run) -> Result<Vec<Table>> {
+        Ok(match self {
+            Self::Pipelined => vec![speed::pipelined(run)?],
+            Self::Policies => speed::policies(run)?.into_iter().collect(),
+            Self::Unpipelined => vec![speed::unpipelined(run)?],
+            Self::Large => vec![speed::large(run)?],
+            Self::Evicting => vec![speed::evicting(run)?],
+            Self::Memory => vec![footprint::entry(run)?],
+            Self::Idle => vec![footprint::idle(run)?],
+            Self::Growth => vec![growth::tenfold(run)?],
+            Self::Traces => misses::on_traces(run)?,
+            Self::Planning => vec![planning::largest_cluster(run)?],
+        })
+    }
+}
+
+pub struct Run {
+    pub contenders: Vec<Contender>,
+    pub cores: Cores,
+    pub keys: u64,
+    pub rounds: usize,
+    pub round_time: Duration,
+    pub traces: Vec<PathBuf>,
+    pub max_trace_requests: usize,
+}
+
+impl Run {
+    fn contender(&self, product: Product) -> Option<&Contender> {
+        self.contenders.iter().find(|contender| contender.product == product)
+    }
+
+    /// With a column for each contender.
+    fn table(&self, title: &str) -> Table {
+        Table::new(title, self.contenders.iter().map(|contender| contender.product.name()))
+    }
+
+    fn start(&self, contender: &Contender, setup: Setup) -> Result<Server> {
+        Server::start(contender, setup, self.cores.server)
+    }
+
+    /// A server of each contender, to which `keys` keys have been written.
+    fn start_filled(&self, setup: Setup, keys: u64, value_bytes: usize) -> Result<Vec<Server>> {
+        let start = |contender| {
+            let server = self.start(contender, setup)?;
+            Load { value_bytes, connections: 4, ..SET }.sweep(&server, 0..keys)?;
+            Ok(server)
+        };
+        self.contenders.iter().map(start).collect()
+    }
+
+    /// One round's requests for each second of the server's CPU time.
+    fn speed(&self, load: Load, server: &Server, keys: Range<u64>) -> Result<f64> {
+        Ok(load.sustain(server, keys, self.round_time)?.requests_per_cpu_second())
+    }
+
+    /// Resident memory, after time to finish growing a table and to free the buffers of closed connections.
+    fn settled_bytes(&self, server: &Server) -> Result<f64> {
+        std::thread::sleep(self.round_time);
+        Ok(server.resident_bytes()? as f64)
+    }
+}
+
+/// Pipelined SET of keys that all expire at `moment`, rounded down to a second.
+fn set_expiring_at(moment: SystemTime) -> Result<Load> {
+    let expiry_unix_seconds = Some(moment.duration_since(SystemTime::UNIX_EPOCH)?.as_secs());
+    Ok(Load { operation: Operation::Set { expiry_unix_seconds }, ..SET })
+}
+
+fn milliseconds(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1000.0
+}

@@ -1,1 +1,0 @@
-//! Benchmarks that run Epsilon beside its peers.

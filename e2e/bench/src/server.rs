@@ -1,0 +1,182 @@
+//! One server process: on loopback, pinned to a core, with one worker thread and no persistence.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use epsilon_control::data_budget_bytes;
+use redis::InfoDict;
+use tempfile::TempDir;
+
+use crate::contender::{Contender, Product};
+use crate::machine;
+
+/// The longest that a server may take to start, or to answer.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+const LOG_FILE: &str = "server.log";
+
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
+    /// The memory for entries: `maxmemory`, or its like.
+    pub budget_bytes: u64,
+    /// For Valkey and Redis.
+    pub maxmemory_policy: &'a str,
+    /// `CachePolicy` manifests, for Epsilon.
+    pub policies: Option<&'a str>,
+}
+
+impl Default for Setup<'_> {
+    fn default() -> Self {
+        Self { budget_bytes: data_budget_bytes(1 << 30), maxmemory_policy: "allkeys-lfu", policies: None }
+    }
+}
+
+/// The process is killed when this is dropped.
+pub struct Server {
+    pub product: Product,
+    pub address: SocketAddr,
+    process: Child,
+    folder: TempDir,
+}
+
+impl Server {
+    pub fn start(contender: &Contender, setup: Setup, core: usize) -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        let log = File::create(folder.path().join(LOG_FILE))?;
+        let ports = free_ports()?;
+        let mut command = Command::new("taskset");
+        command.args(["--cpu-list", &core.to_string()]).arg(&contender.program);
+        add_flags(&mut command, contender.product, setup, ports, folder.path())?;
+        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"CACHE_")) {
+            command.env_remove(name);
+        }
+        let process = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?;
+        let address = (Ipv4Addr::LOCALHOST, ports[0]).into();
+        let mut server = Self { product: contender.product, address, process, folder };
+        server.await_listener().with_context(|| server.last_words())?;
+        Ok(server)
+    }
+
+    pub fn cpu_time(&self) -> Result<Duration> {
+        machine::cpu_time(self.process.id()).with_context(|| self.last_words())
+    }
+
+    pub fn resident_bytes(&self) -> Result<u64> {
+        machine::resident_bytes(self.process.id()).with_context(|| self.last_words())
+    }
+
+    /// For what is not timed. Not for memcached.
+    pub fn client(&self) -> Result<redis::Connection> {
+        let client = redis::Client::open(format!("redis://{}", self.address))?.get_connection_with_timeout(PATIENCE)?;
+        client.set_read_timeout(Some(PATIENCE))?;
+        client.set_write_timeout(Some(PATIENCE))?;
+        Ok(client)
+    }
+
+    /// Names the server and quotes the end of its log, to go with an error.
+    pub fn last_words(&self) -> String {
+        let log = fs::read_to_string(self.folder.path().join(LOG_FILE)).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        format!("{}, whose log ends:\n{}", self.product.name(), lines[lines.len().saturating_sub(5)..].join("\n"))
+    }
+
+    fn await_listener(&mut self) -> Result<()> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            if let Some(status) = self.process.try_wait()? {
+                bail!("it ended before it listened, with {status}");
+            }
+            if TcpStream::connect(self.address).is_ok() {
+                return Ok(());
+            }
+            ensure!(Instant::now() < deadline, "it did not listen on {} within {PATIENCE:?}", self.address);
+            sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if self.process.kill().is_ok() {
+            let _ = self.process.wait();
+        }
+    }
+}
+
+pub fn entries(client: &mut redis::Connection) -> Result<u64> {
+    Ok(redis::cmd("DBSIZE").query(client)?)
+}
+
+/// A field of `INFO memory`.
+pub fn reported_bytes(client: &mut redis::Connection, field: &str) -> Result<u64> {
+    let info: InfoDict = redis::cmd("INFO").arg("memory").query(client)?;
+    info.get(field).with_context(|| format!("INFO memory has no {field}"))
+}
+
+fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16; 3], folder: &Path) -> Result<()> {
+    let [port, cluster_port, http_port] = ports.map(|port| port.to_string());
+    match product {
+        Product::Epsilon => {
+            command.args(["serve", "--port", &port, "--cluster-port", &cluster_port, "--http-port", &http_port]);
+            command.args(["--threads", "1", "--memory", &quantity(process_limit_bytes(setup.budget_bytes))]);
+            if let Some(policies) = setup.policies {
+                let path = folder.join("policies.yaml");
+                fs::write(&path, policies)?;
+                command.arg("--policy").arg(path);
+            }
+        }
+        Product::Valkey | Product::Redis => {
+            command.args(["--bind", "127.0.0.1", "--port", &port, "--save", "", "--dir"]).arg(folder);
+            command.args([
+                "--maxmemory",
+                &setup.budget_bytes.to_string(),
+                "--maxmemory-policy",
+                setup.maxmemory_policy,
+            ]);
+        }
+        Product::Memcached => {
+            // It will not start as root without a user to become, and ignores the flag otherwise.
+            command.args(["--listen", "127.0.0.1", "--port", &port, "--threads", "1", "--user", "nobody"]);
+            command.args(["--memory-limit", &setup.budget_bytes.div_ceil(1 << 20).to_string()]);
+        }
+    }
+    Ok(())
+}
+
+/// The least `--memory` that leaves a node `budget_bytes` for its entries.
+fn process_limit_bytes(budget_bytes: u64) -> u64 {
+    let (mut low, mut high) = (budget_bytes, budget_bytes * 4);
+    while low < high {
+        let middle = low.midpoint(high);
+        if data_budget_bytes(middle) < budget_bytes { low = middle + 1 } else { high = middle }
+    }
+    low
+}
+
+fn quantity(bytes: u64) -> String {
+    format!("{}Ki", bytes.div_ceil(1024))
+}
+
+fn free_ports() -> Result<[u16; 3]> {
+    let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+    let listeners = [bind()?, bind()?, bind()?];
+    let port = |index: usize| listeners[index].local_addr().map(|address| address.port());
+    Ok([port(0)?, port(1)?, port(2)?])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_is_given_the_limit_that_leaves_it_the_budget_of_its_peers() {
+        for budget_bytes in [200_000, 5 << 20, 100_000_000, 4 << 30] {
+            assert_eq!(data_budget_bytes(process_limit_bytes(budget_bytes)), budget_bytes);
+        }
+        assert_eq!(quantity(process_limit_bytes(Setup::default().budget_bytes)), "1048576Ki");
+    }
+}
