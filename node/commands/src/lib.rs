@@ -1,1 +1,35 @@
-//! The command table and the Redis data commands.
+//! The command table, and the commands that act on keys. No I/O.
+//!
+//! - One table describes every [`Command`] to dispatch, routing, [`command_command`] and the docs. [`resolve`] finds a
+//!   request's entry in it.
+//! - An [`Action::Data`] runs here, in a [`Context`], against any `Keyspace`. Its code is under `data/`, by type.
+//! - An [`Action::Node`] concerns the connection, the node or the cluster, so the server runs it. [`ScanOptions`],
+//!   [`glob_matches`] and [`CommandError`] are shared with it.
+
+mod arguments;
+mod command;
+mod context;
+mod data;
+mod error;
+mod extended_float;
+mod glob;
+mod introspection;
+mod key_positions;
+mod lookup;
+mod node;
+mod scan;
+mod table;
+mod unsupported;
+
+pub use arguments::Keyword;
+pub use command::{Action, Command, Flags, Group, Handler, Spread};
+pub use context::Context;
+pub use data::keys::type_name;
+pub use error::CommandError;
+pub use glob::glob_matches;
+pub use introspection::command_command;
+pub use key_positions::{KeyPositions, Keys};
+pub use lookup::{all, lookup, resolve};
+pub use node::NodeCommand;
+pub use scan::ScanOptions;
+pub use unsupported::{UNSUPPORTED, Unsupported};

@@ -1,0 +1,67 @@
+//! What a data command runs against.
+
+use epsilon_resp::{Reply, Request};
+use epsilon_values::{Entry, Expiry, Keyspace, NewValue, Value};
+
+use crate::{CommandError, Handler};
+
+pub struct Context<'a> {
+    pub keyspace: &'a mut dyn Keyspace,
+    pub reply: &'a mut Reply,
+    pub random: &'a mut fastrand::Rng,
+}
+
+impl Context<'_> {
+    /// Runs a command whose arity has been checked, and appends exactly one reply. Returns whether it succeeded.
+    #[inline]
+    pub fn run(&mut self, handler: Handler, request: Request<'_>) -> bool {
+        let start = self.reply.bytes.len();
+        let Err(error) = handler(self, request) else { return true };
+        self.reply.bytes.truncate(start);
+        self.reply.error(error);
+        false
+    }
+
+    #[inline]
+    pub(crate) fn put_string(&mut self, key: &[u8], value: &[u8], expiry: Expiry) -> Result<(), CommandError> {
+        self.keyspace.check_size(key, value.len())?;
+        self.keyspace.put(key, NewValue::String(value), expiry);
+        Ok(())
+    }
+}
+
+/// Stops a reply that repeats stored values from growing far beyond both the request and the data.
+pub(crate) struct ReplyBudget {
+    start: usize,
+    max_bytes: usize,
+}
+
+impl ReplyBudget {
+    /// For a reply with an element for each argument, which may all name the same large value.
+    pub fn for_lookups(reply: &Reply) -> Self {
+        Self { start: reply.bytes.len(), max_bytes: 512 << 20 }
+    }
+
+    /// Called before each element, so that one value of any size can always be read.
+    #[inline]
+    pub fn check(&self, reply: &Reply) -> Result<(), CommandError> {
+        let Self { start, max_bytes } = *self;
+        if reply.bytes.len() - start > max_bytes { Err(CommandError::ReplyTooLarge { max_bytes }) } else { Ok(()) }
+    }
+}
+
+/// Narrows the result of a lookup to the type that a command works on.
+pub(crate) trait Typed<'a> {
+    fn string(self) -> Result<Option<&'a [u8]>, CommandError>;
+}
+
+impl<'a> Typed<'a> for Option<Entry<'a>> {
+    #[inline]
+    fn string(self) -> Result<Option<&'a [u8]>, CommandError> {
+        match self.map(|entry| entry.value) {
+            None => Ok(None),
+            Some(Value::String(bytes)) => Ok(Some(bytes)),
+            Some(Value::Collection(_)) => Err(CommandError::WrongType),
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! The commands that the server runs itself.
+
+/// A command about the connection, the node or the whole cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeCommand {
+    Ping,
+    Echo,
+    Quit,
+    Reset,
+    Hello,
+    Auth,
+    Select,
+    Client,
+    Command,
+    Config,
+    Info,
+    Time,
+    DbSize,
+    FlushDb,
+    FlushAll,
+    Keys,
+    Scan,
+    RandomKey,
+    Cluster,
+    ReadOnly,
+    ReadWrite,
+    Asking,
+    /// `EPSILON.PEEK key`: looks at this node's own copy of a key, so it is never routed.
+    Peek,
+}

@@ -1,0 +1,6 @@
+mod client;
+mod keys;
+mod memory;
+mod patterns;
+mod strings;
+mod table;

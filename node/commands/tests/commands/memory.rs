@@ -1,0 +1,135 @@
+//! The simplest keyspace that keeps the trait's promises.
+
+use std::collections::BTreeMap;
+
+use epsilon_values::{Change, Collection, Entry, Expiry, Keyspace, NewValue, Refusal, Usage, Value};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Stored {
+    String(Vec<u8>),
+    Collection(Box<Collection>),
+}
+
+#[derive(Debug)]
+pub struct Memory {
+    pub entries: BTreeMap<(u8, Vec<u8>), (Stored, Option<u64>)>,
+    pub now_ms: u64,
+    pub database: u8,
+    pub default_ttl_ms: Option<u64>,
+    pub max_value_bytes: usize,
+    /// If set, using any other key panics.
+    pub declared_keys: Option<Vec<Vec<u8>>>,
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            now_ms: 1_000_000,
+            database: 0,
+            default_ttl_ms: None,
+            max_value_bytes: 1 << 20,
+            declared_keys: None,
+        }
+    }
+}
+
+impl Memory {
+    fn address(&self, key: &[u8]) -> (u8, Vec<u8>) {
+        let key = key.to_vec();
+        assert!(self.declared_keys.as_ref().is_none_or(|keys| keys.contains(&key)), "{key:?} was not declared");
+        (self.database, key)
+    }
+
+    fn existing(&mut self, key: &[u8]) -> &mut (Stored, Option<u64>) {
+        assert!(self.peek(key).is_some(), "{key:?} must exist");
+        self.entries.get_mut(&self.address(key)).unwrap()
+    }
+
+    fn deadline(&self, key: &[u8], expiry: Expiry) -> Option<u64> {
+        match (expiry, self.peek(key)) {
+            (Expiry::Keep, Some(entry)) => entry.expires_at_ms,
+            (Expiry::Keep | Expiry::Unspecified, _) => self.default_ttl_ms.map(|ttl_ms| self.now_ms + ttl_ms),
+            (Expiry::Never, _) => None,
+            (Expiry::At(at_ms), _) => {
+                assert!(at_ms > self.now_ms && i64::try_from(at_ms).is_ok());
+                Some(at_ms)
+            }
+        }
+    }
+}
+
+impl Keyspace for Memory {
+    fn now_ms(&self) -> u64 {
+        self.now_ms
+    }
+
+    fn database(&self) -> u8 {
+        self.database
+    }
+
+    fn select(&mut self, database: u8) {
+        self.database = database;
+    }
+
+    fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        self.peek(key)
+    }
+
+    fn peek(&self, key: &[u8]) -> Option<Entry<'_>> {
+        let (stored, expires_at_ms) = self.entries.get(&self.address(key))?;
+        let value = match stored {
+            Stored::String(bytes) => Value::String(bytes),
+            Stored::Collection(collection) => Value::Collection(collection),
+        };
+        expires_at_ms.is_none_or(|at_ms| at_ms > self.now_ms).then_some(Entry { value, expires_at_ms: *expires_at_ms })
+    }
+
+    fn usage(&self, key: &[u8]) -> Option<Usage> {
+        let value_bytes = match self.peek(key)?.value {
+            Value::String(bytes) => bytes.len(),
+            Value::Collection(collection) => collection.heap_bytes(),
+        };
+        Some(Usage { bytes: key.len() + value_bytes, frequency: 1 })
+    }
+
+    fn put(&mut self, key: &[u8], value: NewValue<'_>, expiry: Expiry) {
+        let stored = match value {
+            NewValue::String(bytes) => Stored::String(bytes.to_vec()),
+            NewValue::Collection(collection) => {
+                assert!(!collection.is_empty());
+                Stored::Collection(collection)
+            }
+        };
+        self.entries.insert(self.address(key), (stored, self.deadline(key, expiry)));
+    }
+
+    fn remove(&mut self, key: &[u8]) -> bool {
+        self.peek(key).is_some() && self.entries.remove(&self.address(key)).is_some()
+    }
+
+    fn set_expiry(&mut self, key: &[u8], expiry: Expiry) {
+        self.existing(key).1 = self.deadline(key, expiry);
+    }
+
+    fn patch(&mut self, key: &[u8], offset: usize, bytes: &[u8]) {
+        let (Stored::String(value), _) = self.existing(key) else { panic!("{key:?} must be a string") };
+        value.resize(value.len().max(offset + bytes.len()), 0);
+        value[offset..][..bytes.len()].copy_from_slice(bytes);
+    }
+
+    fn change(&mut self, key: &[u8], change: &Change<'_>) -> usize {
+        let (Stored::Collection(collection), _) = self.existing(key) else { panic!("{key:?} must be a collection") };
+        collection.apply(change).unwrap();
+        let len = collection.len();
+        if len == 0 {
+            self.remove(key);
+        }
+        len
+    }
+
+    fn check_size(&self, _key: &[u8], bytes: usize) -> Result<(), Refusal> {
+        let max_bytes = self.max_value_bytes;
+        if bytes > max_bytes { Err(Refusal::TooLarge { bytes, max_bytes }) } else { Ok(()) }
+    }
+}
