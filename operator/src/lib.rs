@@ -1,1 +1,28 @@
-//! The Epsilon operator.
+//! The Epsilon operator. Its loop is observe, validate, plan, apply, report; these are the parts that it is made of.
+//!
+//! - Observe: [`watch`] mirrors the API server and says which cluster to look at; [`pods`] reads a pod's facts;
+//!   [`node_stream`] talks to one cache node.
+//! - Build, with no client: [`children`] has a file for each Kubernetes kind, and [`certificates`] issues and renews.
+//! - Apply: [`apply`] writes a child when it differs, [`secrets`] does so for those that hold what cannot be made
+//!   again, and [`map_store`] keeps the partition map. Each call has a deadline, from [`api_call`].
+//! - Report: [`status`], [`conditions`], [`figures`] and [`events`].
+//! - The process: [`options`], [`leader`] and [`telemetry`].
+
+pub mod api_call;
+pub mod apply;
+pub mod certificates;
+pub mod children;
+pub mod conditions;
+mod digest;
+pub mod events;
+pub mod figures;
+pub mod leader;
+pub mod map_store;
+pub mod node_stream;
+pub mod options;
+pub mod pods;
+mod quantity;
+pub mod secrets;
+pub mod status;
+pub mod telemetry;
+pub mod watch;

@@ -1,0 +1,22 @@
+//! What a cluster's children should be. One file for each kind; no function here has a client.
+
+pub mod disruption_budget;
+pub mod metadata;
+pub mod names;
+mod pod;
+pub mod secret;
+pub mod service;
+pub mod statefulset;
+
+pub use disruption_budget::disruption_budget;
+pub use pod::PodTemplateError;
+pub use secret::connection_secret;
+pub use service::{client_service, headless_service};
+pub use statefulset::{statefulset, template_hash};
+
+#[cfg(test)]
+pub(crate) fn shop(spec: serde_json::Value) -> epsilon_crds::ValidCluster {
+    let metadata = serde_json::json!({"name": "shop", "namespace": "retail", "uid": "uid-1"});
+    let cluster = serde_json::json!({"metadata": metadata, "spec": spec});
+    serde_json::from_value::<epsilon_crds::CacheCluster>(cluster).unwrap().validate().unwrap()
+}

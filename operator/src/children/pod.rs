@@ -1,0 +1,178 @@
+//! A cache node's pod, with `spec.podTemplate` merged over it.
+
+use epsilon_control::INTERNAL_PORT;
+use epsilon_crds::ValidCluster;
+use k8s_openapi::DeepMerge;
+use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::metadata::{child_labels, node_labels, node_selector};
+use super::names::{self, CLUSTER_UID_VARIABLE, NODE_CONTAINER, TEMPLATE_HASH_ANNOTATION};
+use super::service::CLIENT_PORTS;
+use crate::digest::short_digest;
+
+const TLS_VOLUME: &str = "internal-tls";
+const TLS_DIRECTORY: &str = "/var/run/epsilon/internal-tls";
+/// The longest that a stopping node may take to hand off its partitions. It exits as soon as it has.
+const HAND_OFF_SECONDS: u32 = 600;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PodTemplateError {
+    #[error("spec.podTemplate must be part of a pod template: {0}")]
+    Unreadable(#[from] serde_json::Error),
+    #[error("spec.podTemplate.metadata.labels.{key} is {value:?}; remove it, since that label selects the nodes")]
+    SelectorLabel { key: String, value: String },
+    #[error("spec.podTemplate sets the memory of the container {NODE_CONTAINER} to {0}; set spec.memory instead")]
+    Memory(String),
+}
+
+pub(super) fn pod_template(cluster: &ValidCluster, image: &str) -> Result<PodTemplateSpec, PodTemplateError> {
+    let mut template = PodTemplateSpec::deserialize(generated(cluster, image))?;
+    template.merge_from(PodTemplateSpec::deserialize(&cluster.pod_template)?);
+
+    let labels = template.metadata.get_or_insert_default().labels.get_or_insert_default();
+    if let Some((key, _)) = node_labels(&cluster.name).into_iter().find(|(key, value)| labels[key] != *value) {
+        return Err(PodTemplateError::SelectorLabel { value: labels[&key].clone(), key });
+    }
+
+    // Memory goes in after the hash is taken, because a running pod can be resized.
+    let hash = short_digest(&template);
+    let ResourceRequirements { requests, limits, .. } = node_resources(&mut template);
+    for amounts in [requests, limits] {
+        if let Some(written) = amounts.get_or_insert_default().insert("memory".to_owned(), cluster.memory.clone()) {
+            return Err(PodTemplateError::Memory(written.0));
+        }
+    }
+    let annotations = template.metadata.get_or_insert_default().annotations.get_or_insert_default();
+    annotations.insert(TEMPLATE_HASH_ANNOTATION.to_owned(), hash);
+    Ok(template)
+}
+
+/// A merge adds containers at the end, so the node's is the first.
+fn node_resources(template: &mut PodTemplateSpec) -> &mut ResourceRequirements {
+    template.spec.get_or_insert_default().containers[0].resources.get_or_insert_default()
+}
+
+/// Any change here restarts every cache pod once the operator is upgraded.
+fn generated(cluster: &ValidCluster, image: &str) -> Value {
+    let mut labels = child_labels(&cluster.name);
+    labels.extend(node_labels(&cluster.name));
+    let nodes = node_selector(&cluster.name);
+    json!({
+        "metadata": {"labels": labels, "annotations": {"kubectl.kubernetes.io/default-container": NODE_CONTAINER}},
+        "spec": {
+            "containers": [container(cluster, image)],
+            "volumes": [{
+                "name": TLS_VOLUME,
+                "secret": {"secretName": names::node_secret(&cluster.name), "defaultMode": 0o444},
+            }],
+            "terminationGracePeriodSeconds": HAND_OFF_SECONDS,
+            "automountServiceAccountToken": false,
+            // A Service named `cache` would otherwise set CACHE_PORT.
+            "enableServiceLinks": false,
+            // No UID is named, so a platform may assign any.
+            "securityContext": {"runAsNonRoot": true, "seccompProfile": {"type": "RuntimeDefault"}},
+            "topologySpreadConstraints": [{
+                "topologyKey": "kubernetes.io/hostname",
+                "maxSkew": 1,
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": nodes,
+            }],
+            // As a second constraint, zones would turn off the first on every host that has no zone label.
+            "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [{
+                "weight": 100,
+                "podAffinityTerm": {"topologyKey": "topology.kubernetes.io/zone", "labelSelector": nodes},
+            }]}},
+        },
+    })
+}
+
+fn container(cluster: &ValidCluster, image: &str) -> Value {
+    let ports = CLIENT_PORTS.into_iter().chain([("internal", INTERNAL_PORT)]);
+    let ports = ports.map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"}));
+    json!({
+        "name": NODE_CONTAINER,
+        "image": image,
+        "imagePullPolicy": "IfNotPresent",
+        "command": ["/usr/local/bin/epsilon-node", "serve"],
+        "env": [
+            {"name": CLUSTER_UID_VARIABLE, "value": cluster.uid},
+            {"name": "CACHE_POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
+            {"name": "CACHE_ANNOUNCE", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
+            {"name": "CACHE_PARTITIONS", "value": cluster.partitions.to_string()},
+            {"name": "CACHE_THREADS", "value": cluster.threads.to_string()},
+            {"name": "CACHE_INTERNAL_TLS_DIR", "value": TLS_DIRECTORY},
+            {"name": "CACHE_MEMORY", "valueFrom": {"resourceFieldRef": {"resource": "limits.memory", "divisor": "1"}}},
+        ],
+        "ports": ports.collect::<Vec<_>>(),
+        "resources": {"requests": {"cpu": cluster.cpu}},
+        "volumeMounts": [{"name": TLS_VOLUME, "mountPath": TLS_DIRECTORY, "readOnly": true}],
+        // Readiness paces every rollout and drain.
+        "readinessProbe": {
+            "httpGet": {"path": "/readyz", "port": "http"},
+            "periodSeconds": 1,
+            "timeoutSeconds": 2,
+            "failureThreshold": 3,
+        },
+        // A restart empties the node, and failover does not wait for one, so there is no hurry. But a process that
+        // has hung will hand nothing off, and need not be given the time to.
+        "livenessProbe": {
+            "httpGet": {"path": "/healthz", "port": "http"},
+            "periodSeconds": 10,
+            "timeoutSeconds": 5,
+            "failureThreshold": 12,
+            "terminationGracePeriodSeconds": 10,
+        },
+        "securityContext": {
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+        },
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::children::shop;
+
+    fn merged(overlay: Value) -> Result<Value, PodTemplateError> {
+        pod_template(&shop(json!({"podTemplate": overlay})), "epsilon:1").map(|template| json!(template))
+    }
+
+    #[test]
+    fn no_generated_field_is_unknown_to_kubernetes() {
+        let written = generated(&shop(json!({})), "epsilon:1");
+        assert_eq!(json!(PodTemplateSpec::deserialize(&written).unwrap()), written);
+    }
+
+    #[test]
+    fn an_overlay_adds_to_the_pod_and_to_the_container_of_the_same_name() {
+        let node = json!({"name": "cache", "env": [{"name": "RUST_LOG", "value": "debug"}],
+            "resources": {"limits": {"cpu": "2"}}});
+        let spec =
+            json!({"containers": [{"name": "proxy", "image": "proxy:1"}, node], "securityContext": {"runAsUser": 7}});
+        let pod = merged(json!({"metadata": {"labels": {"team": "web"}}, "spec": spec})).unwrap();
+
+        let (node, proxy) = (&pod["spec"]["containers"][0], &pod["spec"]["containers"][1]);
+        assert_eq!((&node["image"], &proxy["image"]), (&json!("epsilon:1"), &json!("proxy:1")));
+        assert_eq!(node["env"][0]["value"], "uid-1");
+        assert_eq!(node["env"].as_array().unwrap().last().unwrap()["name"], "RUST_LOG");
+        assert_eq!(node["resources"]["limits"], json!({"cpu": "2", "memory": "1Gi"}));
+        assert_eq!(node["resources"]["requests"], json!({"cpu": "250m", "memory": "1Gi"}));
+        assert_eq!(pod["spec"]["securityContext"]["runAsUser"], 7);
+        assert_eq!(pod["spec"]["securityContext"]["runAsNonRoot"], true);
+        assert_eq!(pod["metadata"]["labels"]["team"], "web");
+    }
+
+    #[test]
+    fn an_overlay_may_not_change_the_selector_or_the_memory() {
+        let relabelled = merged(json!({"metadata": {"labels": {names::CLUSTER_LABEL: "cart"}}}));
+        assert!(matches!(relabelled, Err(PodTemplateError::SelectorLabel { value, .. }) if value == "cart"));
+        let node = json!({"name": "cache", "resources": {"limits": {"memory": "2Gi"}}});
+        let resized = merged(json!({"spec": {"containers": [node]}}));
+        assert!(matches!(resized, Err(PodTemplateError::Memory(amount)) if amount == "2Gi"));
+    }
+}
