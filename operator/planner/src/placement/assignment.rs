@@ -32,6 +32,9 @@ pub(super) struct Assignment<'a> {
     pub has_extra: Vec<bool>,
     /// By seat, and last for the pool.
     pub prices: Vec<Cost>,
+    /// Where the last chain put its new copy. The next search starts there, since the seats before it were just tried
+    /// in vain.
+    pub last_entry: SeatIndex,
     quota: usize,
     extras_left: usize,
     /// How many partitions two seats have in common, as a square matrix.
@@ -85,6 +88,7 @@ impl<'a> Assignment<'a> {
             held: vec![Vec::new(); seats],
             has_extra: vec![false; seats],
             prices: vec![0; seats + 1],
+            last_entry: 0,
             quota: total / seats,
             extras_left: total % seats,
             shared: vec![0; seats * seats],
@@ -117,6 +121,9 @@ impl<'a> Assignment<'a> {
             self.apply(Step::Move { partition, from: None, to: seat });
         } else {
             let chain = cheapest_chain(self, partition, costs);
+            if let Some(&Step::Move { to, .. }) = chain.steps.last() {
+                self.last_entry = to;
+            }
             chain.price_rises.into_iter().for_each(|(place, rise)| self.prices[place] += rise);
             chain.steps.into_iter().for_each(|step| self.apply(step));
         }

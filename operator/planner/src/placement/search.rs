@@ -38,8 +38,8 @@ pub(super) fn cheapest_chain(assignment: &Assignment, partition: usize, costs: &
         offers: 0,
         best_with_room: UNREACHABLE,
     };
-    for (seat, &cost) in costs.iter().enumerate() {
-        search.offer(seat, cost, Step::Move { partition, from: None, to: seat });
+    for seat in (assignment.last_entry..costs.len()).chain(0..assignment.last_entry) {
+        search.offer(seat, costs[seat], Step::Move { partition, from: None, to: seat });
     }
     search.run()
 }
