@@ -72,18 +72,18 @@ mod tests {
 
     use super::*;
 
-    /// Reads from a stream of `first`, then a poll.
-    async fn read_before_poll(first: &str) -> Result<Option<ToNode>, LinkError> {
+    /// Reads from a stream of `first`, then a dismissal.
+    async fn read_before_dismissal(first: &str) -> Result<Option<ToNode>, LinkError> {
         let mut bytes = Vec::new();
         append_frame(&mut bytes, |body| body.extend(first.bytes()));
-        write_json(&mut bytes, &ToNode::Poll).await.unwrap();
+        write_json(&mut bytes, &ToNode::Dismiss).await.unwrap();
         FrameReader::new(&bytes[..]).next_json().await
     }
 
     #[tokio::test]
     async fn a_message_from_a_later_release_is_skipped() {
         for message in [r#"{"type":"Defragment"}"#, r#"{"body":{"pace":3},"type":"Defragment"}"#] {
-            assert_eq!(read_before_poll(message).await.unwrap(), Some(ToNode::Poll));
+            assert_eq!(read_before_dismissal(message).await.unwrap(), Some(ToNode::Dismiss));
         }
     }
 
@@ -91,7 +91,7 @@ mod tests {
     async fn a_damaged_message_is_an_error() {
         let unknown_inside = r#"{"type":"Settings","body":{"policies":[{"replication":{"mode":"Psychic"}}]}}"#;
         for message in [r#"{"type":"Map","body":7}"#, r#"{"type":"Defragment""#, "{}", unknown_inside] {
-            assert!(matches!(read_before_poll(message).await, Err(LinkError::Json(_))), "{message}");
+            assert!(matches!(read_before_dismissal(message).await, Err(LinkError::Json(_))), "{message}");
         }
     }
 }

@@ -58,13 +58,13 @@ async fn a_message_sent_right_behind_the_hello_is_not_lost() {
     // Dropping the stream sends no TLS goodbye, as with a process that is killed.
     tokio::spawn(async move {
         let mut stream = operator.connect(address, Purpose::Control).await.unwrap();
-        write_json(&mut stream, &ToNode::Poll).await.unwrap();
+        write_json(&mut stream, &ToNode::Dismiss).await.unwrap();
     });
 
     let (stream, purpose) = shop.node().accept(listener.accept().await.unwrap().0).await.unwrap();
     let mut reader = FrameReader::new(stream);
     assert_eq!(purpose, Purpose::Control);
-    assert_eq!(reader.next_json().await.unwrap(), Some(ToNode::Poll));
+    assert_eq!(reader.next_json().await.unwrap(), Some(ToNode::Dismiss));
     assert_eq!(reader.next().await.unwrap(), None);
 }
 
