@@ -1,0 +1,222 @@
+//! Decides each next partition map. It does no I/O and reads no clock, so the operator and the simulation run the same
+//! code.
+//!
+//! A driver tells a [`Coordinator`] what the nodes say, and calls [`propose`](Coordinator::propose) whenever that or
+//! the goal changes, and several times a second besides. It stores a proposal, guarded against other writers, then
+//! calls [`adopt`](Coordinator::adopt), and only then sends the map to the nodes. Everything that must outlive the
+//! operator is in the [`Record`].
+//!
+//! A proposal is made in stages, one to a module:
+//!
+//! 1. `roster`: which nodes are up, down or gone.
+//! 2. `sizing`: how many nodes there should be, and which is next to restart.
+//! 3. `seating`: where each partition should end up.
+//! 4. `repair`: what the nodes' signals and failures do to each partition.
+//! 5. `moves`: each partition's next step towards its target.
+//! 6. `membership`: which nodes are Ready, and which may stop.
+
+mod membership;
+mod moves;
+mod record;
+mod repair;
+mod roster;
+mod seating;
+mod sizing;
+mod summary;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use epsilon_control::message::Welcome;
+use epsilon_control::report::{Report, Usage};
+use epsilon_control::{NodeId, Ordinal};
+
+pub use record::Record;
+pub use summary::Summary;
+
+use moves::Mover;
+use roster::{Health, Roster};
+
+/// What the spec asks for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Goal {
+    pub replicas: u16,
+    pub replication_factor: u8,
+    pub partitions: u16,
+    pub paused: bool,
+    pub failover_after_ms: u64,
+    pub replace_after_ms: u64,
+}
+
+/// What Kubernetes says of a pod. It may be out of date.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pod {
+    pub zone: String,
+    pub host: String,
+    pub ready: bool,
+    /// It has to be restarted to match the spec.
+    pub outdated: bool,
+}
+
+pub type Pods = BTreeMap<Ordinal, Pod>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Proposal {
+    pub record: Record,
+    /// What a person should hear of, once the record is stored.
+    pub notices: Vec<Notice>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Failover { from: NodeId, partitions: usize },
+    RestartedEmpty { partitions: usize },
+    MapRebuilt,
+}
+
+pub struct Coordinator {
+    stored: Record,
+    roster: Roster,
+}
+
+/// What every stage decides from.
+struct Scene<'a> {
+    goal: &'a Goal,
+    pods: &'a Pods,
+    roster: &'a Roster,
+    health: BTreeMap<NodeId, Health>,
+    now_ms: u64,
+}
+
+impl Coordinator {
+    /// `stored` is the default record if none has been stored.
+    pub fn new(stored: Record, now_ms: u64) -> Self {
+        Self { stored, roster: Roster::new(now_ms) }
+    }
+
+    pub fn record(&self) -> &Record {
+        &self.stored
+    }
+
+    /// Takes `record` as the stored one: a proposal once it is stored, or whatever another writer stored instead.
+    pub fn adopt(&mut self, record: Record) {
+        self.stored = record;
+    }
+
+    pub fn on_welcome(&mut self, welcome: Welcome, now_ms: u64) {
+        self.roster.on_welcome(welcome, now_ms);
+    }
+
+    /// From the node that last sent a welcome for `ordinal`.
+    pub fn on_report(&mut self, ordinal: Ordinal, report: Report, now_ms: u64) {
+        self.roster.on_report(ordinal, report, now_ms);
+    }
+
+    /// The stream has closed, or could not be opened. `refused` means that nothing listens at the pod's address.
+    pub fn on_disconnect(&mut self, ordinal: Ordinal, refused: bool) {
+        self.roster.on_disconnect(ordinal, refused);
+    }
+
+    /// The latest report and usage of each member that has sent both.
+    pub fn reports(&self) -> impl Iterator<Item = (NodeId, &Report, &Usage)> {
+        self.stored
+            .map
+            .members
+            .iter()
+            .filter_map(|member| Some((member.id, self.roster.report(member.id)?, self.roster.usage(member.id)?)))
+    }
+
+    /// The next record, unless the stored one is right for now.
+    pub fn propose(&mut self, goal: &Goal, pods: &Pods, now_ms: u64) -> Option<Proposal> {
+        self.roster.note(&self.stored, now_ms);
+        let newer_map = self.roster.map_newer_than(self.stored.map.epoch);
+        let unsure = newer_map.is_some() || self.stored.map.epoch == 0;
+        if unsure && self.roster.expects_arrivals(0..goal.replicas, now_ms) {
+            return None;
+        }
+        if let Some(map) = newer_map {
+            return Some(Proposal { record: Record::rebuilt(map), notices: vec![Notice::MapRebuilt] });
+        }
+
+        let mut next = self.stored.clone();
+        next.map.epoch += 1;
+        next.map.partitions.resize_with(goal.partitions.into(), Default::default);
+        let mut notices = Vec::new();
+        let mut scene = self.scene(goal, pods, now_ms);
+        sizing::resize(&mut next, &scene);
+        if next.replicas == 0 {
+            next.empty();
+        } else {
+            membership::admit(&mut next, &mut scene);
+            sizing::choose_restart(&mut next, &scene);
+            seating::reseat(&mut next, &scene);
+            notices = advance_partitions(&mut next, &scene);
+            membership::grade(&mut next, &self.stored, &scene);
+        }
+        next.differs_from(&self.stored).then_some(Proposal { record: next, notices })
+    }
+
+    /// Where the stored record stands, and what it needs of Kubernetes.
+    pub fn summarize(&self, goal: &Goal, pods: &Pods, now_ms: u64) -> Summary {
+        Summary::new(&self.stored, &self.scene(goal, pods, now_ms))
+    }
+
+    fn scene<'a>(&'a self, goal: &'a Goal, pods: &'a Pods, now_ms: u64) -> Scene<'a> {
+        let health = self.roster.judge(&self.stored.map, pods, goal.failover_after_ms, now_ms);
+        Scene { goal, pods, roster: &self.roster, health, now_ms }
+    }
+}
+
+impl Scene<'_> {
+    fn health(&self, node: NodeId) -> Health {
+        self.health.get(&node).copied().unwrap_or(Health::Gone)
+    }
+
+    fn is_up(&self, node: NodeId) -> bool {
+        self.health(node) == Health::Up
+    }
+
+    /// Its process has been told to stop, or is about to be.
+    fn is_stopping(&self, record: &Record, node: NodeId) -> bool {
+        record.restarting == Some(node) || self.roster.report(node).is_some_and(|report| report.leaving)
+    }
+
+    /// Whether every member that is up serves under `record`'s map.
+    fn all_have(&self, record: &Record) -> bool {
+        let mut up = record.map.members.iter().filter(|member| self.is_up(member.id));
+        up.all(|member| self.roster.report(member.id).is_some_and(|report| report.epoch >= record.map.epoch))
+    }
+}
+
+fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
+    let epoch = next.map.epoch;
+    let signals = scene.roster.signals(&next.map);
+    let mut mover = Mover::new(next, scene);
+    let mut failovers = BTreeMap::<NodeId, usize>::new();
+    let mut restarted = 0;
+    for (index, assignment) in next.map.partitions.iter_mut().enumerate() {
+        let before = assignment.clone();
+        let signals = signals.get(&index).map_or(&[][..], Vec::as_slice);
+        let answered = repair::heed(assignment, signals, epoch);
+        let target = next.targets.get(index).map_or(&[][..], Vec::as_slice);
+        match repair::fail_over(assignment, scene, epoch) {
+            repair::Outcome::Led => mover.advance(assignment, target, signals, epoch),
+            repair::Outcome::Promoted { from } => {
+                *failovers.entry(from).or_default() += 1;
+                mover.advance(assignment, target, &[], epoch);
+            }
+            repair::Outcome::Waiting => {}
+            repair::Outcome::Lost => {
+                let started = mover.start_empty(assignment, target, epoch);
+                restarted += usize::from(started && before.primary.is_some());
+            }
+        }
+        if answered || *assignment != before {
+            assignment.revision = epoch;
+        }
+    }
+    next.restarted_empty += restarted as u64;
+    let failovers = failovers.into_iter().map(|(from, partitions)| Notice::Failover { from, partitions });
+    failovers.chain((restarted > 0).then_some(Notice::RestartedEmpty { partitions: restarted })).collect()
+}

@@ -1,0 +1,78 @@
+//! What is stored for a cluster: the map, and the intent behind it.
+
+use epsilon_control::{Assignment, Epoch, Member, NodeId, Ordinal, PartitionMap};
+use serde::{Deserialize, Serialize};
+
+use crate::placement::Seat;
+
+/// A rebuilt map skips this many epochs, in case a node that did not answer has seen later ones.
+const REBUILD_EPOCH_GAP: Epoch = 1000;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Record {
+    pub map: PartitionMap,
+    /// The size being worked towards: the spec's, unless the cluster is paused or would not fit.
+    pub replicas: u16,
+    pub replication_factor: u8,
+    /// What `targets` was planned for.
+    pub seats: Vec<Seat>,
+    /// For each partition, the ordinals that should hold it, primary first.
+    pub targets: Vec<Vec<Ordinal>>,
+    /// The partitions that were off their target when it was planned. Progress is measured against it.
+    pub planned_moves: usize,
+    /// The node that a rollout is emptying.
+    pub restarting: Option<NodeId>,
+    /// How often a partition has lost its last in-sync copy.
+    pub restarted_empty: u64,
+}
+
+impl Record {
+    /// From the newest map that any node serves under, when the stored one is lost or older.
+    pub(super) fn rebuilt(map: &PartitionMap) -> Self {
+        let mut map = map.clone();
+        map.epoch += REBUILD_EPOCH_GAP;
+        map.partitions.iter_mut().for_each(|assignment| assignment.revision = map.epoch);
+        let replicas = map.members.last().map_or(0, |member| member.id.ordinal + 1);
+        let copies = map.partitions.iter().map(|assignment| assignment.followers().count() + 1).min();
+        Self { replicas, replication_factor: copies.unwrap_or(1) as u8, map, ..Self::default() }
+    }
+
+    /// For a cluster of no nodes.
+    pub(super) fn empty(&mut self) {
+        let epoch = self.map.epoch;
+        for assignment in self.map.partitions.iter_mut().filter(|assignment| assignment.primary.is_some()) {
+            *assignment = Assignment { revision: epoch, started: epoch, term: epoch, ..Assignment::default() };
+        }
+        (self.map.members, self.seats, self.targets, self.restarting) = Default::default();
+    }
+
+    /// In anything but its epoch.
+    pub(super) fn differs_from(&mut self, other: &Self) -> bool {
+        let epoch = std::mem::replace(&mut self.map.epoch, other.map.epoch);
+        let differs = self != other;
+        self.map.epoch = epoch;
+        differs
+    }
+
+    pub(super) fn member_at(&self, ordinal: Ordinal) -> Option<&Member> {
+        let index = self.map.members.binary_search_by_key(&ordinal, |member| member.id.ordinal).ok()?;
+        Some(&self.map.members[index])
+    }
+
+    pub(super) fn has_seat(&self, ordinal: Ordinal) -> bool {
+        self.seats.binary_search_by_key(&ordinal, |seat| seat.ordinal).is_ok()
+    }
+
+    /// The partitions that are not yet exactly as planned.
+    pub(super) fn off_target(&self) -> usize {
+        let on_target = |(assignment, target): &(&Assignment, &Vec<Ordinal>)| {
+            assignment.primary.map(|node| node.ordinal) == target.first().copied()
+                && assignment.in_sync.len() + 1 == target.len()
+                && assignment.in_sync.iter().all(|node| target.contains(&node.ordinal))
+                && assignment.joining.is_empty()
+                && assignment.predecessor.is_none()
+        };
+        self.map.partitions.len() - self.map.partitions.iter().zip(&self.targets).filter(on_target).count()
+    }
+}

@@ -1,0 +1,202 @@
+//! What the operator has heard from each pod, and what follows for each member's health.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use epsilon_control::message::Welcome;
+use epsilon_control::report::{Report, SignalKind, Usage};
+use epsilon_control::{Epoch, MemberState, NodeId, Ordinal, PartitionMap};
+
+use super::{Pods, Record};
+
+/// Pods that start together are planned for together, if each comes within this long of the one before.
+const ARRIVAL_GRACE_MS: u64 = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Health {
+    Up,
+    /// The operator does not hear it, but nothing shows that the fault is the node's. It keeps what it has.
+    Unknown,
+    /// It may still come back with its data.
+    Down,
+    /// Its process has ended.
+    Gone,
+}
+
+pub(super) struct Roster {
+    started_ms: u64,
+    last_arrival_ms: u64,
+    streams: BTreeMap<Ordinal, Stream>,
+    /// The newest map in any welcome.
+    newest_map: Option<Arc<PartitionMap>>,
+    /// Since when the stored map has had no member, or an absent one, for each of these ordinals.
+    vacant_since_ms: BTreeMap<Ordinal, u64>,
+}
+
+#[derive(Default)]
+struct Stream {
+    node: Option<Contact>,
+    closed: bool,
+    refused: bool,
+}
+
+pub(super) struct Contact {
+    pub id: NodeId,
+    pub address: SocketAddr,
+    heard_ms: u64,
+    leaving_since_ms: Option<u64>,
+    report: Option<Report>,
+    usage: Option<Usage>,
+}
+
+impl Roster {
+    pub fn new(now_ms: u64) -> Self {
+        Self {
+            started_ms: now_ms,
+            last_arrival_ms: now_ms,
+            streams: BTreeMap::new(),
+            newest_map: None,
+            vacant_since_ms: BTreeMap::new(),
+        }
+    }
+
+    pub fn on_welcome(&mut self, Welcome { id, address, map }: Welcome, now_ms: u64) {
+        let known = self.streams.remove(&id.ordinal).and_then(|stream| stream.node).filter(|node| node.id == id);
+        if known.is_none() {
+            self.last_arrival_ms = now_ms;
+        }
+        let (leaving_since_ms, usage) = known.map_or((None, None), |node| (node.leaving_since_ms, node.usage));
+        let node = Contact { id, address, heard_ms: now_ms, leaving_since_ms, report: None, usage };
+        self.streams.insert(id.ordinal, Stream { node: Some(node), ..Stream::default() });
+        self.newest_map = self.newest_map.take().into_iter().chain(map).max_by_key(|map| map.epoch);
+    }
+
+    pub fn on_report(&mut self, ordinal: Ordinal, mut report: Report, now_ms: u64) {
+        let Some(node) = self.streams.get_mut(&ordinal).and_then(|stream| stream.node.as_mut()) else { return };
+        node.heard_ms = now_ms;
+        node.leaving_since_ms = node.leaving_since_ms.or(report.leaving.then_some(now_ms));
+        node.usage = report.usage.take().or(node.usage.take());
+        node.report = Some(report);
+    }
+
+    pub fn on_disconnect(&mut self, ordinal: Ordinal, refused: bool) {
+        let stream = self.streams.entry(ordinal).or_default();
+        (stream.closed, stream.refused) = (true, refused);
+    }
+
+    /// Vacancies are timed from the stored map, since it is the map that stops a node's peers from backing it.
+    pub fn note(&mut self, stored: &Record, now_ms: u64) {
+        let vacant = |ordinal| stored.member_at(ordinal).is_none_or(|member| member.state == MemberState::Absent);
+        self.vacant_since_ms.retain(|&ordinal, _| vacant(ordinal));
+        let members = stored.map.members.iter().map(|member| member.id.ordinal);
+        for ordinal in stored.seats.iter().map(|seat| seat.ordinal).chain(members).filter(|&ordinal| vacant(ordinal)) {
+            self.vacant_since_ms.entry(ordinal).or_insert(now_ms);
+        }
+    }
+
+    pub fn vacant_ms(&self, ordinal: Ordinal, now_ms: u64) -> u64 {
+        self.vacant_since_ms.get(&ordinal).map_or(0, |since_ms| now_ms - since_ms)
+    }
+
+    pub fn leaving_ms(&self, node: NodeId, now_ms: u64) -> Option<u64> {
+        Some(now_ms - self.contact(node)?.leaving_since_ms?)
+    }
+
+    pub fn report(&self, node: NodeId) -> Option<&Report> {
+        self.contact(node)?.report.as_ref()
+    }
+
+    pub fn usage(&self, node: NodeId) -> Option<&Usage> {
+        self.contact(node)?.usage.as_ref()
+    }
+
+    pub fn map_newer_than(&self, epoch: Epoch) -> Option<&PartitionMap> {
+        self.newest_map.as_deref().filter(|map| map.epoch > epoch)
+    }
+
+    /// Whether one of `ordinals` has yet to answer, and is still worth waiting for.
+    pub fn expects_arrivals(&self, mut ordinals: impl Iterator<Item = Ordinal>, now_ms: u64) -> bool {
+        let answers =
+            |stream: &Stream| !stream.closed && stream.node.as_ref().is_some_and(|node| node.report.is_some());
+        now_ms < self.last_arrival_ms + ARRIVAL_GRACE_MS
+            && ordinals.any(|ordinal| !self.streams.get(&ordinal).is_some_and(answers))
+    }
+
+    /// The nodes that have reported within `after_ms`, on a stream that is still open.
+    pub fn heard(&self, after_ms: u64, now_ms: u64) -> impl Iterator<Item = (&Contact, &Report)> {
+        let open = self.streams.values().filter(|stream| !stream.closed).filter_map(|stream| stream.node.as_ref());
+        open.filter(move |node| now_ms <= node.heard_ms + after_ms)
+            .filter_map(|node| Some((node, node.report.as_ref()?)))
+    }
+
+    /// By partition, the signals that name its present revision, each with its sender.
+    pub fn signals(&self, map: &PartitionMap) -> BTreeMap<usize, Vec<(NodeId, SignalKind)>> {
+        let mut signals = BTreeMap::<_, Vec<_>>::new();
+        for member in &map.members {
+            for signal in self.report(member.id).into_iter().flat_map(|report| &report.signals) {
+                let index = usize::from(signal.partition);
+                if map.partitions.get(index).is_some_and(|assignment| assignment.revision == signal.revision) {
+                    signals.entry(index).or_default().push((member.id, signal.kind));
+                }
+            }
+        }
+        signals
+    }
+
+    /// A member is down only on the word of its peers, or of Kubernetes: the operator's own silence may be the
+    /// operator's fault.
+    pub fn judge(&self, map: &PartitionMap, pods: &Pods, after_ms: u64, now_ms: u64) -> BTreeMap<NodeId, Health> {
+        let heard: BTreeMap<NodeId, &Report> = self
+            .heard(after_ms, now_ms)
+            .filter(|(node, _)| map.member(node.id).is_some())
+            .map(|(node, report)| (node.id, report))
+            .collect();
+        let hears_nobody =
+            |report: &Report| !report.unheard.is_empty() && report.unheard.len() + 1 >= map.members.len();
+        let in_company = heard.values().filter(|report| !hears_nobody(report)).count();
+        let missed_by = |node: NodeId| heard.values().filter(|report| report.unheard.contains(&node)).count();
+        let unexplained = |node: NodeId| {
+            pods.get(&node.ordinal).is_some_and(|pod| pod.ready)
+                && !self.streams.get(&node.ordinal).is_some_and(|stream| stream.refused)
+        };
+        // If more nodes have fallen silent than still answer, it is likelier that the operator is on the wrong side.
+        let silent = map.members.iter().filter(|member| !heard.contains_key(&member.id));
+        let outnumbered = silent.filter(|member| unexplained(member.id)).count() > heard.len();
+
+        let judge = |node: NodeId, was_absent: bool| {
+            if let Some(report) = heard.get(&node) {
+                let cut_off = hears_nobody(report) && in_company >= 2 && missed_by(node) + 1 >= heard.len();
+                return if cut_off { Health::Down } else { Health::Up };
+            }
+            let stream = self.streams.get(&node.ordinal);
+            let contact = stream.and_then(|stream| stream.node.as_ref());
+            if contact.is_some_and(|contact| contact.id != node) {
+                return Health::Gone;
+            }
+            let refused = stream.is_some_and(|stream| stream.refused);
+            let hung_up = contact.is_some() && stream.is_some_and(|stream| stream.closed);
+            let overdue = now_ms > contact.map_or(self.started_ms, |contact| contact.heard_ms) + after_ms;
+            let podless = !pods.contains_key(&node.ordinal);
+            let confirmed = match heard.len() {
+                0 => refused || podless,
+                witnesses => 2 * missed_by(node) > witnesses && !(outnumbered && unexplained(node)),
+            };
+            match was_absent || (confirmed && (refused || hung_up || overdue)) {
+                true if podless => Health::Gone,
+                true => Health::Down,
+                false => Health::Unknown,
+            }
+        };
+        map.members.iter().map(|member| (member.id, judge(member.id, member.state == MemberState::Absent))).collect()
+    }
+
+    /// How long it is since the operator heard `node`.
+    pub fn silent_ms(&self, node: NodeId, now_ms: u64) -> u64 {
+        now_ms - self.contact(node).map_or(self.started_ms, |contact| contact.heard_ms)
+    }
+
+    fn contact(&self, node: NodeId) -> Option<&Contact> {
+        self.streams.get(&node.ordinal)?.node.as_ref().filter(|contact| contact.id == node)
+    }
+}

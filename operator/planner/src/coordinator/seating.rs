@@ -1,0 +1,42 @@
+//! Which ordinals should hold copies, and so where each partition should end up.
+
+use epsilon_control::{Assignment, Ordinal};
+
+use super::roster::Health;
+use super::{Record, Scene};
+use crate::placement::{Seat, place};
+
+pub(super) fn reseat(next: &mut Record, scene: &Scene) {
+    let unseated = (0..next.replicas).filter(|&ordinal| !next.has_seat(ordinal));
+    if scene.roster.expects_arrivals(unseated, scene.now_ms) {
+        return;
+    }
+    let seats: Vec<Seat> = (0..next.replicas).filter_map(|ordinal| seat(next, scene, ordinal)).collect();
+    let copies = seats.len().min(next.replication_factor.into());
+    let planned = seats == next.seats && next.targets.first().is_some_and(|target| target.len() == copies);
+    if planned || seats.is_empty() {
+        return;
+    }
+    let holders = |assignment: &Assignment| -> Vec<Ordinal> {
+        assignment.primary.into_iter().chain(assignment.followers()).map(|node| node.ordinal).collect()
+    };
+    let current: Vec<_> = next.map.partitions.iter().map(holders).collect();
+    next.targets = place(&seats, next.replication_factor, &current);
+    next.seats = seats;
+    next.planned_moves = next.off_target();
+}
+
+/// A seat is kept for `replaceAfter` once its node has left, so that a restart moves nothing between the others.
+fn seat(record: &Record, scene: &Scene, ordinal: Ordinal) -> Option<Seat> {
+    let kept = record.seats.iter().find(|seat| seat.ordinal == ordinal);
+    let health = record.member_at(ordinal).map_or(Health::Gone, |member| scene.health(member.id));
+    match (health, scene.pods.get(&ordinal)) {
+        (Health::Up, Some(pod)) => Some(Seat { ordinal, zone: pod.zone.clone(), host: pod.host.clone() }),
+        (Health::Up | Health::Unknown, _) => {
+            Some(kept.cloned().unwrap_or(Seat { ordinal, zone: String::new(), host: String::new() }))
+        }
+        (Health::Down | Health::Gone, _) => {
+            kept.filter(|_| scene.roster.vacant_ms(ordinal, scene.now_ms) <= scene.goal.replace_after_ms).cloned()
+        }
+    }
+}

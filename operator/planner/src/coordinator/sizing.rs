@@ -1,0 +1,57 @@
+//! How many nodes there should be, and which of them a rollout restarts next.
+
+use epsilon_control::report::Usage;
+use epsilon_control::{MemberState, NodeId};
+
+use super::{Record, Scene};
+use crate::autoscaler::{Shortfall, unevictable_fits};
+
+pub(super) fn resize(next: &mut Record, scene: &Scene) {
+    let never_sized = next.replication_factor == 0;
+    if scene.goal.paused && !never_sized {
+        return;
+    }
+    next.replication_factor = scene.goal.replication_factor;
+    if scene.goal.replicas >= next.replicas || scene.goal.replicas == 0 || fit(next, scene) == Some(Ok(())) {
+        next.replicas = scene.goal.replicas;
+    }
+}
+
+/// Whether the goal's size would hold what may not be evicted. `None` until every node that is up has said.
+pub(super) fn fit(record: &Record, scene: &Scene) -> Option<Result<(), Shortfall>> {
+    let present = record.map.members.iter().filter(|member| member.state != MemberState::Absent);
+    let usages: Vec<&Usage> = present.map(|member| scene.roster.usage(member.id)).collect::<Option<_>>()?;
+    Some(unevictable_fits(&usages, scene.goal.replicas, scene.goal.replication_factor))
+}
+
+/// A rollout empties one node at a time, from the highest ordinal down, and only while all else is in order.
+pub(super) fn choose_restart(next: &mut Record, scene: &Scene) {
+    let due = |node: &NodeId| {
+        !scene.goal.paused
+            && next.map.member(*node).is_some()
+            && scene.pods.get(&node.ordinal).is_some_and(|pod| pod.outdated)
+    };
+    let candidate = || {
+        let outdated = next.map.members.iter().rev().map(|member| member.id).find(due)?;
+        is_at_rest(next, scene).then_some(outdated)
+    };
+    next.restarting = next.restarting.filter(due).or_else(candidate);
+}
+
+/// Every node is there and Ready, and every partition is where it should be.
+pub(super) fn is_at_rest(record: &Record, scene: &Scene) -> bool {
+    let replicas = usize::from(record.replicas);
+    let in_order = |node| scene.is_up(node) && !scene.is_stopping(record, node) && record.has_seat(node.ordinal);
+    record.map.members.len() == replicas
+        && record.seats.len() == replicas
+        && record.map.members.iter().all(|member| member.state == MemberState::Ready && in_order(member.id))
+        && record.targets.iter().all(|target| target.len() == replicas.min(record.replication_factor.into()))
+        && (replicas == 0 || record.off_target() == 0)
+}
+
+/// The size, plus a pod to hold the keys while the only node of a cluster restarts.
+pub(super) fn pods_wanted(record: &Record, scene: &Scene) -> u16 {
+    let alone_and_stopping =
+        record.replicas == 1 && record.member_at(0).is_some_and(|member| scene.is_stopping(record, member.id));
+    record.replicas + u16::from(alone_and_stopping)
+}

@@ -1,0 +1,271 @@
+use std::sync::Arc;
+
+use epsilon_control::report::{Signal, SignalKind};
+use epsilon_control::{MemberState, PartitionMap};
+
+use super::*;
+
+/// Nodes that do at once whatever the map asks of them.
+struct World {
+    coordinator: Coordinator,
+    goal: Goal,
+    pods: Pods,
+    running: Vec<NodeId>,
+    leaving: Vec<NodeId>,
+    unheard_by_operator: Vec<Ordinal>,
+    unheard_by_peers: Vec<Ordinal>,
+    unevictable_bytes: u64,
+    notices: Vec<Notice>,
+    now_ms: u64,
+}
+
+impl World {
+    fn new(replicas: u16, replication_factor: u8) -> Self {
+        let mut world = Self {
+            coordinator: Coordinator::new(Record::default(), 0),
+            goal: Goal {
+                replicas,
+                replication_factor,
+                partitions: 16,
+                paused: false,
+                failover_after_ms: 2000,
+                replace_after_ms: 60_000,
+            },
+            pods: Pods::new(),
+            running: Vec::new(),
+            leaving: Vec::new(),
+            unheard_by_operator: Vec::new(),
+            unheard_by_peers: Vec::new(),
+            unevictable_bytes: 0,
+            notices: Vec::new(),
+            now_ms: 0,
+        };
+        world.run(2000);
+        assert!(world.summary().settled);
+        world
+    }
+
+    fn map(&self) -> &PartitionMap {
+        &self.coordinator.record().map
+    }
+
+    fn summary(&self) -> Summary {
+        self.coordinator.summarize(&self.goal, &self.pods, self.now_ms)
+    }
+
+    fn led_by(&self, ordinal: Ordinal) -> usize {
+        self.map().partitions.iter().filter(|assignment| assignment.primary.unwrap().ordinal == ordinal).count()
+    }
+
+    fn welcome(&mut self, id: NodeId, map: Option<Arc<PartitionMap>>) {
+        let address = ([127, 0, 0, 1], id.ordinal).into();
+        self.coordinator.on_welcome(Welcome { id, address, map }, self.now_ms);
+    }
+
+    fn stop(&mut self, ordinal: Ordinal) {
+        self.running.retain(|node| node.ordinal != ordinal);
+        self.pods.remove(&ordinal);
+        self.coordinator.on_disconnect(ordinal, true);
+    }
+
+    fn run(&mut self, duration_ms: u64) {
+        for _ in 0..duration_ms / 100 {
+            self.now_ms += 100;
+            self.play_kubernetes();
+            for node in self.running.clone() {
+                if !self.unheard_by_operator.contains(&node.ordinal) {
+                    self.coordinator.on_report(node.ordinal, self.report(node), self.now_ms);
+                }
+            }
+            if let Some(proposal) = self.coordinator.propose(&self.goal, &self.pods, self.now_ms) {
+                self.coordinator.adopt(proposal.record);
+                self.notices.extend(proposal.notices);
+            }
+        }
+    }
+
+    fn play_kubernetes(&mut self) {
+        let summary = self.summary();
+        for ordinal in 0..summary.pods {
+            if !self.pods.contains_key(&ordinal) {
+                let id = NodeId { ordinal, incarnation: self.now_ms };
+                self.pods.insert(ordinal, Pod { ready: true, ..Pod::default() });
+                self.running.push(id);
+                self.welcome(id, None);
+            }
+        }
+        for node in self.running.clone() {
+            let released = self.map().member(node).is_some_and(|member| member.state == MemberState::Released);
+            let deleted = node.ordinal >= summary.pods || summary.restart == Some(node.ordinal);
+            if deleted || (released && self.leaving.contains(&node)) {
+                self.stop(node.ordinal);
+            }
+        }
+    }
+
+    fn report(&self, me: NodeId) -> Report {
+        let reaches = |peer: NodeId| {
+            let side = |node: NodeId| self.unheard_by_peers.contains(&node.ordinal);
+            self.running.contains(&peer) && side(peer) == side(me)
+        };
+        let mut signals = Vec::new();
+        for (partition, assignment) in self.map().assignments() {
+            let mut signal = |kind| signals.push(Signal { partition, revision: assignment.revision, kind });
+            if assignment.successor == Some(me) {
+                signal(SignalKind::ReadyToLead);
+            } else if assignment.primary == Some(me) && assignment.predecessor.is_some() {
+                signal(SignalKind::TookOver);
+            } else if assignment.primary == Some(me) {
+                assignment
+                    .joining
+                    .iter()
+                    .filter(|&&node| reaches(node))
+                    .for_each(|&node| signal(SignalKind::CaughtUp(node)));
+            }
+        }
+        let usage = Usage {
+            budget_bytes: 1000,
+            unevictable_bytes: self.unevictable_bytes,
+            unevictable_primary_bytes: self.unevictable_bytes,
+            ..Usage::default()
+        };
+        Report {
+            epoch: self.map().epoch,
+            leaving: self.leaving.contains(&me),
+            unheard: self.map().members.iter().map(|member| member.id).filter(|&peer| !reaches(peer)).collect(),
+            signals,
+            usage: Some(usage),
+            ..Report::default()
+        }
+    }
+}
+
+#[test]
+fn resizing_keeps_every_partition_and_ends_even() {
+    let mut world = World::new(3, 2);
+    for (replicas, factor) in [(6, 2), (2, 2), (4, 3), (4, 1), (1, 1)] {
+        (world.goal.replicas, world.goal.replication_factor) = (replicas, factor);
+        world.run(3000);
+        let summary = world.summary();
+        assert!(summary.settled, "{replicas} nodes: {summary:?}");
+        assert_eq!((summary.pods, summary.fewest_copies), (replicas, factor.into()));
+        assert!((0..replicas).all(|ordinal| world.led_by(ordinal).abs_diff(16 / usize::from(replicas)) <= 1));
+    }
+    assert_eq!(world.notices, []);
+}
+
+#[test]
+fn scaling_to_zero_and_back_is_not_reported_as_a_loss() {
+    let mut world = World::new(3, 2);
+    for replicas in [0, 2] {
+        world.goal.replicas = replicas;
+        world.run(2000);
+        assert!(world.summary().settled);
+        assert_eq!(world.pods.len(), usize::from(replicas));
+    }
+    assert_eq!(world.notices, []);
+}
+
+#[test]
+fn frozen_node_loses_its_primaries_at_once_and_its_seat_later() {
+    let mut world = World::new(3, 2);
+    (world.unheard_by_operator, world.unheard_by_peers) = (vec![1], vec![1]);
+    world.run(2200);
+    assert_eq!(world.led_by(1), 0);
+    assert!(matches!(world.notices[..], [Notice::Failover { from: NodeId { ordinal: 1, .. }, .. }]));
+    assert_eq!(world.summary().fewest_copies, 1);
+    world.run(61_000);
+    assert_eq!((world.summary().fewest_copies, world.summary().pods), (2, 3));
+}
+
+#[test]
+fn node_that_reaches_only_the_operator_loses_its_primaries() {
+    let mut world = World::new(3, 2);
+    world.unheard_by_peers = vec![1];
+    world.run(500);
+    assert_eq!(world.led_by(1), 0);
+    world.unheard_by_peers.clear();
+    world.run(2000);
+    assert!(world.summary().settled);
+}
+
+#[test]
+fn operator_on_the_wrong_side_changes_nothing() {
+    for (by_operator, by_peers) in [(vec![0, 1, 2], vec![]), (vec![1], vec![]), (vec![1, 2], vec![1, 2])] {
+        let mut world = World::new(3, 2);
+        let before = world.map().clone();
+        (world.unheard_by_operator, world.unheard_by_peers) = (by_operator, by_peers);
+        world.run(70_000);
+        assert_eq!(*world.map(), before);
+    }
+}
+
+#[test]
+fn partition_with_no_copy_left_restarts_empty_and_says_so() {
+    let mut world = World::new(2, 1);
+    world.stop(1);
+    world.run(2000);
+    assert_eq!(world.notices, [Notice::RestartedEmpty { partitions: 8 }]);
+    assert_eq!(world.coordinator.record().restarted_empty, 8);
+}
+
+#[test]
+fn rollout_restarts_one_pod_at_a_time_and_keeps_single_copies() {
+    for replicas in [1, 3] {
+        let mut world = World::new(replicas, 1);
+        world.pods.values_mut().for_each(|pod| pod.outdated = true);
+        for _ in 0..100 {
+            world.run(100);
+            assert!(world.running.len() + 1 >= usize::from(replicas).max(2));
+        }
+        assert!(world.summary().settled && world.pods.values().all(|pod| !pod.outdated));
+        assert_eq!((world.pods.len(), &world.notices[..]), (usize::from(replicas), &[][..]));
+    }
+}
+
+#[test]
+fn evicted_node_hands_off_before_it_is_released_even_while_paused() {
+    for (replicas, paused) in [(1, false), (3, false), (3, true)] {
+        let mut world = World::new(replicas, 1);
+        let evicted = world.running[0];
+        world.goal.paused = paused;
+        world.leaving.push(evicted);
+        world.run(5000);
+        assert!(!world.running.contains(&evicted));
+        assert_eq!(world.notices, []);
+    }
+}
+
+#[test]
+fn paused_cluster_keeps_its_size() {
+    let mut world = World::new(3, 2);
+    (world.goal.paused, world.goal.replicas) = (true, 5);
+    world.run(2000);
+    assert_eq!(world.pods.len(), 3);
+}
+
+#[test]
+fn scale_in_that_would_not_fit_stalls_until_it_does() {
+    let mut world = World::new(4, 1);
+    (world.unevictable_bytes, world.goal.replicas) = (600, 2);
+    world.run(2000);
+    assert_eq!((world.summary().pods, world.summary().shortfall.unwrap().enough_replicas), (4, Some(3)));
+    world.unevictable_bytes = 100;
+    world.run(2000);
+    assert!(world.summary().settled && world.pods.len() == 2);
+}
+
+#[test]
+fn lost_map_is_rebuilt_from_the_nodes_without_moving_anything() {
+    let mut world = World::new(3, 2);
+    let before = Arc::new(world.map().clone());
+    world.coordinator = Coordinator::new(Record::default(), world.now_ms);
+    for node in world.running.clone() {
+        world.welcome(node, Some(before.clone()));
+    }
+    world.run(1000);
+    assert!(world.summary().settled && world.map().epoch > before.epoch);
+    let terms = |map: &PartitionMap| map.partitions.iter().map(|held| (held.primary, held.term)).collect::<Vec<_>>();
+    assert_eq!(terms(world.map()), terms(&before));
+    assert_eq!(world.notices, [Notice::MapRebuilt]);
+}
