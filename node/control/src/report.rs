@@ -90,3 +90,15 @@ pub struct CurvePoint {
     /// From 0 to 1.
     pub hit_ratio: f64,
 }
+
+impl std::ops::AddAssign for PolicyUsage {
+    fn add_assign(&mut self, other: Self) {
+        self.entries += other.entries;
+        self.bytes += other.bytes;
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.writes += other.writes;
+        self.evictions += other.evictions;
+        self.expirations += other.expirations;
+    }
+}

@@ -1,5 +1,35 @@
-//! The memory tier: tables, expiry, eviction and accounting.
+//! The memory tier: tables, expiry, eviction and accounting. It does no I/O and reads no clock.
+//!
+//! - A node has a few [`Store`]s, each behind its own lock. A [`Layout`] deals the partitions among them, and they
+//!   share one [`Ledger`] and one [`Rulebook`].
+//! - A partition is a `table` of `entry`s, with the `deadlines` at which they expire.
+//! - `access` is what commands do, and writes each `effect` to a [`Journal`]; `copies` applies them on a replica.
+//! - `room` holds the budget and the quotas by the `books`, and `eviction` picks the keys that pay.
+//! - `upkeep` does what no command waits for. [`curve`] estimates what more memory would give.
 
+mod access;
+mod books;
+mod copies;
 pub mod curve;
+mod deadlines;
+mod effect;
+mod entry;
+mod eviction;
+mod key;
+mod ledger;
+mod lifetime;
+mod prefixes;
+mod room;
+mod rules;
+mod store;
+mod table;
+mod upkeep;
+mod usage;
 
-pub use curve::CurveEstimator;
+pub use effect::Journal;
+pub use key::{Key, Layout, Place};
+pub use ledger::Ledger;
+pub use room::Room;
+pub use rules::{Class, InvalidRules, Rule, Rulebook};
+pub use store::Store;
+pub use usage::Census;

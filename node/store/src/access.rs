@@ -1,0 +1,227 @@
+//! What commands do to the partitions that this node leads. Every change goes to the journal.
+
+use epsilon_control::PartitionId;
+use epsilon_values::{Change, Entry as Found, Expiry, NewValue, Usage, Value};
+
+use crate::effect::{self, Journal};
+use crate::entry::Entry;
+use crate::eviction;
+use crate::lifetime::Lifetime;
+use crate::store::Spot;
+use crate::{Key, Store};
+
+impl Store {
+    /// Counts as a hit or a miss, and as a use of the key.
+    #[inline]
+    pub fn read(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> Option<Found<'_>> {
+        self.reads += 1;
+        let spot = self.find_live(key, journal);
+        if self.curve.wants(key.place.identity()) {
+            self.curve.read(key.place.identity(), spot.map(|spot| self.entry(spot).cost() as usize));
+        }
+        let Some(spot) = spot else {
+            self.books.counters(key.class).misses += 1;
+            return None;
+        };
+        self.books.counters(key.class).hits += 1;
+        self.tick += 1;
+        let policy = &self.rules.rule(key.class).policy;
+        let entry = self.partitions[spot.partition].table.entry_mut(spot.index);
+        eviction::touch(entry, &policy.eviction, self.tick, self.now_ms);
+        if policy.ttl.sliding
+            && let Some(lifetime) = Lifetime::slid(entry, &policy.ttl, self.now_ms)
+        {
+            self.retime(spot, lifetime, journal);
+        }
+        Some(found(self.entry(spot)))
+    }
+
+    /// Leaves no trace.
+    #[inline]
+    pub fn peek(&self, key: &Key<'_>) -> Option<Found<'_>> {
+        self.peek_entry(key).map(found)
+    }
+
+    pub fn usage(&self, key: &Key<'_>) -> Option<Usage> {
+        let entry = self.peek_entry(key)?;
+        let frequency = eviction::frequency(entry, &self.rules.rule(key.class).policy.eviction, self.now_ms);
+        Some(Usage { bytes: entry.cost() as usize, frequency })
+    }
+
+    #[inline]
+    pub fn put(&mut self, key: &Key<'_>, value: NewValue<'_>, expiry: Expiry, journal: &mut impl Journal) {
+        let existing = self.find_live(key, journal);
+        let ttl = &self.rules.rule(key.class).policy.ttl;
+        let lifetime = match existing {
+            Some(spot) if expiry == Expiry::Keep => Lifetime::of(self.entry(spot)).capped(ttl, self.now_ms),
+            _ => Lifetime::grant(ttl, expiry, self.now_ms, self.now_ms, &mut self.random),
+        };
+        let spot = self.write(key, existing, value, lifetime, self.now_ms);
+        self.count_write(key, spot);
+        journal.record(key.place.partition, |out| effect::put(self.entry(spot), out));
+    }
+
+    /// Returns whether the key was there.
+    pub fn remove(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> bool {
+        self.curve.forget(key.place.identity());
+        self.find_live(key, journal).map(|spot| self.drop_everywhere(spot, journal)).is_some()
+    }
+
+    pub fn set_expiry(&mut self, key: &Key<'_>, expiry: Expiry, journal: &mut impl Journal) {
+        let Some(spot) = self.find_live(key, journal).filter(|_| expiry != Expiry::Keep) else { return };
+        let written_ms = self.entry(spot).stamps().map_or(self.now_ms, |stamps| stamps.written_ms);
+        let ttl = &self.rules.rule(key.class).policy.ttl;
+        let lifetime = Lifetime::grant(ttl, expiry, written_ms, self.now_ms, &mut self.random);
+        self.retime(spot, lifetime, journal);
+    }
+
+    pub fn patch(&mut self, key: &Key<'_>, offset: usize, bytes: &[u8], journal: &mut impl Journal) {
+        let Some(spot) = self.find_live(key, journal) else { return };
+        self.patch_at(spot, offset, bytes);
+        self.count_write(key, spot);
+        journal.record(key.place.partition, |out| effect::patch(self.entry(spot), offset, bytes, out));
+    }
+
+    /// Returns how many members the collection then has.
+    pub fn change(&mut self, key: &Key<'_>, change: &Change<'_>, journal: &mut impl Journal) -> usize {
+        let Some(spot) = self.find_live(key, journal) else { return 0 };
+        let members = self.change_at(spot, change).unwrap_or(0);
+        self.count_write(key, spot);
+        if members == 0 {
+            self.drop_everywhere(spot, journal);
+        } else {
+            journal.record(key.place.partition, |out| effect::change(key.database, key.bytes, change, out));
+        }
+        members
+    }
+
+    /// Empties one database of a partition.
+    pub fn flush(&mut self, partition: PartitionId, database: u8, journal: &mut impl Journal) {
+        if self.key_count(partition, database) > 0 {
+            self.curve.clear();
+            self.flush_at(self.layout.index_of(partition), database);
+            journal.record(partition, |out| effect::flush(database, out));
+        }
+    }
+
+    /// Expired keys count until they are reclaimed, as in Redis.
+    pub fn key_count(&self, partition: PartitionId, database: u8) -> u64 {
+        self.partition(partition).keys_by_database[usize::from(database)].into()
+    }
+
+    /// Visits the live keys of a database from `cursor` on, until `steps` is used up. Returns where to go on, or `None`
+    /// at the end of the partition. A cursor means the same on every node, and no change of the table disturbs it.
+    pub fn scan(
+        &self,
+        partition: PartitionId,
+        database: u8,
+        cursor: u32,
+        steps: &mut usize,
+        mut visit: impl FnMut(&[u8], Value<'_>),
+    ) -> Option<u32> {
+        if self.key_count(partition, database) == 0 {
+            return None;
+        }
+        let mut last_hash = None;
+        for (_, hash, entry) in self.partition(partition).table.from(cursor) {
+            if *steps == 0 && last_hash != Some(hash) {
+                return Some(hash);
+            }
+            (*steps, last_hash) = (steps.saturating_sub(1), Some(hash));
+            if entry.database() == database && !entry.is_expired(self.now_ms) {
+                visit(entry.key(), entry.value());
+            }
+        }
+        None
+    }
+
+    pub(crate) fn patch_at(&mut self, spot: Spot, offset: usize, bytes: &[u8]) {
+        self.edit(spot, |entry| {
+            entry.grow(offset + bytes.len());
+            if let Some(string) = entry.string_mut() {
+                string[offset..offset + bytes.len()].copy_from_slice(bytes);
+            }
+        });
+    }
+
+    /// `None` if the change does not fit what is there.
+    pub(crate) fn change_at(&mut self, spot: Spot, change: &Change<'_>) -> Option<usize> {
+        self.edit(spot, |entry| {
+            let collection = entry.collection_mut()?;
+            collection.apply(change).ok().map(|()| collection.len())
+        })
+    }
+
+    pub(crate) fn flush_at(&mut self, partition: usize, database: u8) {
+        let table = &self.partitions[partition].table;
+        if self.partitions[partition].keys_by_database[usize::from(database)] as usize == table.len() {
+            let partial = self.partitions[partition].partial;
+            self.discard(partition);
+            self.partitions[partition].partial = partial;
+            return;
+        }
+        let doomed: Vec<_> =
+            table.from(0).filter(|(.., entry)| entry.database() == database).map(|(index, ..)| index).collect();
+        for index in doomed.into_iter().rev() {
+            self.take(Spot { partition, index });
+        }
+    }
+
+    pub(crate) fn retime(&mut self, spot: Spot, lifetime: Lifetime, journal: &mut impl Journal) {
+        self.alter(spot, |entry| lifetime.apply(entry));
+        journal.record(self.partitions[spot.partition].id, |out| effect::retime(self.entry(spot), out));
+    }
+
+    pub(crate) fn expire(&mut self, spot: Spot, journal: &mut impl Journal) {
+        self.books.counters(self.entry(spot).class()).expirations += 1;
+        self.curve.forget(self.place_of(spot).identity());
+        self.drop_everywhere(spot, journal);
+    }
+
+    #[inline]
+    pub(crate) fn drop_everywhere(&mut self, spot: Spot, journal: &mut impl Journal) {
+        let entry = self.take(spot);
+        journal.record(self.partitions[spot.partition].id, |out| effect::remove(&entry, out));
+    }
+
+    #[inline]
+    fn find_live(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> Option<Spot> {
+        let spot = self.find(key)?;
+        if self.entry(spot).is_expired(self.now_ms) {
+            self.expire(spot, journal);
+            return None;
+        }
+        Some(spot)
+    }
+
+    #[inline]
+    fn peek_entry(&self, key: &Key<'_>) -> Option<&Entry> {
+        Some(self.entry(self.find(key)?)).filter(|entry| !entry.is_expired(self.now_ms))
+    }
+
+    /// Changes a value in place, which counts as writing it and as using it.
+    fn edit<T>(&mut self, spot: Spot, change: impl FnOnce(&mut Entry) -> T) -> T {
+        self.tick += 1;
+        let (tick, now_ms) = (self.tick, self.now_ms);
+        let eviction = self.rules.rule(self.entry(spot).class()).policy.eviction.clone();
+        self.alter(spot, |entry| {
+            let result = change(entry);
+            entry.stamp(|stamps| stamps.written_ms = now_ms);
+            eviction::touch(entry, &eviction, tick, now_ms);
+            result
+        })
+    }
+
+    #[inline]
+    fn count_write(&mut self, key: &Key<'_>, spot: Spot) {
+        self.books.counters(key.class).writes += 1;
+        if self.curve.wants(key.place.identity()) {
+            self.curve.write(key.place.identity(), self.entry(spot).cost() as usize);
+        }
+    }
+}
+
+#[inline]
+fn found(entry: &Entry) -> Found<'_> {
+    Found { value: entry.value(), expires_at_ms: entry.deadline_ms() }
+}

@@ -1,0 +1,96 @@
+//! The store as replication sees it: roles, effects to apply, and full copies.
+
+use epsilon_control::PartitionId;
+use epsilon_replication::{Copies, Cursor, Holding, append_record};
+use epsilon_values::{Change, Collection, NewValue};
+
+use crate::Store;
+use crate::effect::{self, Action, Effect};
+
+impl Store {
+    #[inline]
+    pub fn holding(&self, partition: PartitionId) -> Holding {
+        self.partition(partition).holding
+    }
+}
+
+impl Copies for Store {
+    fn set_holding(&mut self, partition: PartitionId, holding: Holding) {
+        let partition = &mut self.partitions[self.layout.index_of(partition)];
+        match (std::mem::replace(&mut partition.holding, holding), holding) {
+            (before, after) if before == after => return,
+            (Holding::Replica { rank: before }, Holding::Replica { rank }) if rank < before => {
+                partition.wants_fill |= partition.partial;
+                return;
+            }
+            (_, Holding::Primary) => (partition.partial, partition.wants_fill) = (false, false),
+            _ => {}
+        }
+        partition.review_from = Some(0);
+        self.victims.forget();
+    }
+
+    fn clear(&mut self, partition: PartitionId) {
+        self.discard(self.layout.index_of(partition));
+    }
+
+    /// Whatever cannot be applied removes the key: a copy may lack a key, but never holds a wrong one.
+    fn apply(&mut self, partition: PartitionId, effect: &[u8]) {
+        let index = self.layout.index_of(partition);
+        let Some(Effect { database, key, action }) = Effect::decode(effect) else { return self.discard(index) };
+        let key = self.key(self.layout.place_in(partition, key), database, key);
+        let existing = self.find(&key);
+        let applied = match action {
+            Action::Flush => return self.flush_at(index, database),
+            Action::Remove => None,
+            Action::Put { .. } if !self.keeps(index, key.class) => {
+                self.partitions[index].partial = true;
+                None
+            }
+            Action::Put { lifetime, written_ms, is_collection, value } => {
+                let value = match is_collection {
+                    true => Collection::decode(value).ok().map(|collection| NewValue::Collection(Box::new(collection))),
+                    false => Some(NewValue::String(value)),
+                };
+                let written_ms = written_ms.unwrap_or(self.now_ms);
+                value.map(|value| _ = self.write(&key, existing, value, lifetime, written_ms))
+            }
+            Action::Retime(lifetime) => existing.map(|spot| self.alter(spot, |entry| lifetime.apply(entry))),
+            Action::Patch { offset, bytes } => existing.map(|spot| self.patch_at(spot, offset, bytes)),
+            Action::Change(encoded) => existing.and_then(|spot| {
+                self.change_at(spot, &Change::decode(encoded).ok()?).filter(|&members| members > 0).map(drop)
+            }),
+        };
+        if let (None, Some(spot)) = (applied, existing) {
+            self.take(spot);
+        }
+    }
+
+    fn export(
+        &mut self,
+        partition: PartitionId,
+        cursor: Cursor,
+        max_bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> Option<Cursor> {
+        let (table, end) = (&self.partition(partition).table, out.len() + max_bytes);
+        let first = u32::try_from(cursor).ok()?;
+        let mut ahead = table.from(first).skip(8);
+        let mut last_hash = None;
+        for (_, hash, entry) in table.from(first) {
+            if out.len() >= end && last_hash != Some(hash) {
+                return Some(hash.into());
+            }
+            ahead.next().inspect(|(.., entry)| entry.prefetch());
+            last_hash = Some(hash);
+            append_record(out, |out| effect::put(entry, out));
+        }
+        None
+    }
+
+    fn take_wants_fill(&mut self, partition: PartitionId) -> bool {
+        let partition = &mut self.partitions[self.layout.index_of(partition)];
+        partition.partial &= !partition.wants_fill;
+        std::mem::take(&mut partition.wants_fill)
+    }
+}

@@ -1,0 +1,141 @@
+//! What a primary tells its replicas: the results of commands, never the commands.
+//!
+//! An effect is a tag, a database, a key with its `u32` length, and the tag's own fields; integers are little-endian.
+//! Nodes of different releases exchange these, so a tag is never reused. A replica that does not know a tag drops the
+//! key, which is always safe.
+
+use bytes::{Buf, BufMut};
+use epsilon_control::PartitionId;
+use epsilon_replication::Replicator;
+use epsilon_values::{Change, Value};
+
+use crate::entry::Entry;
+use crate::lifetime::Lifetime;
+
+/// Takes the effects on the partitions that this node leads.
+pub trait Journal {
+    /// `fill` appends one effect. It need not be called if nobody wants the effect.
+    fn record(&mut self, partition: PartitionId, fill: impl FnOnce(&mut Vec<u8>));
+}
+
+impl Journal for Replicator {
+    #[inline]
+    fn record(&mut self, partition: PartitionId, fill: impl FnOnce(&mut Vec<u8>)) {
+        Replicator::record(self, partition, fill);
+    }
+}
+
+const REMOVE: u8 = 1;
+const PUT: u8 = 2;
+const RETIME: u8 = 3;
+const PATCH: u8 = 4;
+const CHANGE: u8 = 5;
+const FLUSH: u8 = 6;
+
+/// Flags of a `PUT`.
+const IS_COLLECTION: u8 = 1;
+const IS_STAMPED: u8 = 2;
+
+pub(crate) struct Effect<'a> {
+    pub database: u8,
+    pub key: &'a [u8],
+    pub action: Action<'a>,
+}
+
+pub(crate) enum Action<'a> {
+    Remove,
+    Put {
+        lifetime: Lifetime,
+        written_ms: Option<u64>,
+        is_collection: bool,
+        value: &'a [u8],
+    },
+    Retime(Lifetime),
+    Patch {
+        offset: usize,
+        bytes: &'a [u8],
+    },
+    Change(&'a [u8]),
+    /// Of the whole database. The key is empty.
+    Flush,
+}
+
+impl<'a> Effect<'a> {
+    pub fn decode(mut input: &'a [u8]) -> Option<Self> {
+        let (tag, database) = (input.try_get_u8().ok()?, input.try_get_u8().ok()? & 0xf);
+        let key_length = input.try_get_u32_le().ok()? as usize;
+        let key = input.split_off(..key_length)?;
+        Some(Self { database, key, action: Action::decode(tag, input).unwrap_or(Action::Remove) })
+    }
+}
+
+impl<'a> Action<'a> {
+    fn decode(tag: u8, mut input: &'a [u8]) -> Option<Self> {
+        let mut number = || input.try_get_u64_le().ok();
+        let deadline = |deadline_ms: u64| (deadline_ms > 0).then_some(deadline_ms);
+        Some(match tag {
+            PUT => {
+                let (deadline_ms, flags) = number().map(|word| (deadline(word >> 8), word as u8))?;
+                let (ttl_ms, written_ms) =
+                    if flags & IS_STAMPED == 0 { (0, None) } else { (number()?, Some(number()?)) };
+                let lifetime = Lifetime { deadline_ms, ttl_ms };
+                Self::Put { lifetime, written_ms, is_collection: flags & IS_COLLECTION != 0, value: input }
+            }
+            RETIME => Self::Retime(Lifetime { deadline_ms: deadline(number()?), ttl_ms: number()? }),
+            PATCH => Self::Patch { offset: u32::try_from(number()?).ok()? as usize, bytes: input },
+            CHANGE => Self::Change(input),
+            FLUSH => Self::Flush,
+            _ => Self::Remove,
+        })
+    }
+}
+
+pub(crate) fn remove(entry: &Entry, out: &mut Vec<u8>) {
+    begin(REMOVE, entry.database(), entry.key(), out);
+}
+
+#[inline]
+pub(crate) fn put(entry: &Entry, out: &mut Vec<u8>) {
+    begin(PUT, entry.database(), entry.key(), out);
+    let (value, stamps) = (entry.value(), entry.stamps());
+    let flags =
+        if matches!(value, Value::Collection(_)) { IS_COLLECTION } else { 0 } | stamps.map_or(0, |_| IS_STAMPED);
+    out.put_u64_le(entry.deadline_ms().unwrap_or(0) << 8 | u64::from(flags));
+    if let Some(stamps) = stamps {
+        out.put_u64_le(stamps.ttl_ms);
+        out.put_u64_le(stamps.written_ms);
+    }
+    match value {
+        Value::String(bytes) => out.extend_from_slice(bytes),
+        Value::Collection(collection) => collection.encode(out),
+    }
+}
+
+pub(crate) fn retime(entry: &Entry, out: &mut Vec<u8>) {
+    begin(RETIME, entry.database(), entry.key(), out);
+    let lifetime = Lifetime::of(entry);
+    out.put_u64_le(lifetime.deadline_ms.unwrap_or(0));
+    out.put_u64_le(lifetime.ttl_ms);
+}
+
+pub(crate) fn patch(entry: &Entry, offset: usize, bytes: &[u8], out: &mut Vec<u8>) {
+    begin(PATCH, entry.database(), entry.key(), out);
+    out.put_u64_le(offset as u64);
+    out.extend_from_slice(bytes);
+}
+
+pub(crate) fn change(database: u8, key: &[u8], change: &Change<'_>, out: &mut Vec<u8>) {
+    begin(CHANGE, database, key, out);
+    change.encode(out);
+}
+
+pub(crate) fn flush(database: u8, out: &mut Vec<u8>) {
+    begin(FLUSH, database, &[], out);
+}
+
+#[inline]
+fn begin(tag: u8, database: u8, key: &[u8], out: &mut Vec<u8>) {
+    let [a, b, c, d] = (key.len() as u32).to_le_bytes();
+    out.extend_from_slice(&[tag, database, a, b, c, d]);
+    out.extend_from_slice(key);
+}

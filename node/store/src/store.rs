@@ -1,0 +1,281 @@
+//! The store, and the few steps that keep its tables, queues, deadlines and books in agreement.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use epsilon_control::PartitionId;
+use epsilon_control::policy::EvictionAlgorithm;
+use epsilon_replication::Holding;
+use epsilon_values::{DATABASES, NewValue};
+
+use crate::books::{Books, PoolId};
+use crate::curve::CurveEstimator;
+use crate::deadlines::Deadlines;
+use crate::entry::{Entry, Lane};
+use crate::eviction::{self, Ghosts, Handle};
+use crate::lifetime::Lifetime;
+use crate::room::Victims;
+use crate::table::Table;
+use crate::{Key, Layout, Ledger, Place, Rulebook};
+
+/// Some of a node's partitions. One thread at a time uses it.
+pub struct Store {
+    pub(crate) layout: Layout,
+    /// Which of the layout's stores this is.
+    pub(crate) number: usize,
+    pub(crate) partitions: Vec<Partition>,
+    pub(crate) rules: Arc<Rulebook>,
+    pub(crate) books: Books,
+    pub(crate) ledger: Arc<Ledger>,
+    /// The used and pinned bytes that the ledger knows of.
+    pub(crate) posted_bytes: (u64, u64),
+    pub(crate) victims: Victims,
+    pub(crate) ghosts: Ghosts,
+    pub(crate) curve: CurveEstimator,
+    /// Reads that the curve has not been told of.
+    pub(crate) reads: u64,
+    /// The entries of tables that were dropped whole. They are freed a few at a time.
+    pub(crate) discarded: Vec<Box<dyn Iterator<Item = Entry> + Send>>,
+    /// The partition at which upkeep goes on.
+    pub(crate) next_upkeep: usize,
+    pub(crate) now_ms: u64,
+    /// Rises with every use of a key.
+    pub(crate) tick: u64,
+    pub(crate) random: fastrand::Rng,
+}
+
+pub(crate) struct Partition {
+    pub id: PartitionId,
+    pub holding: Holding,
+    pub table: Table,
+    pub deadlines: Deadlines,
+    pub keys_by_database: [u32; DATABASES as usize],
+    /// The entries from this hash on may be booked under an earlier role or rulebook.
+    pub review_from: Option<u32>,
+    /// As a replica, it has left out keys that its primary has.
+    pub partial: bool,
+    pub wants_fill: bool,
+}
+
+/// Where an entry is, until its partition next gains or loses one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Spot {
+    pub partition: usize,
+    pub index: usize,
+}
+
+impl Store {
+    pub fn new(layout: Layout, number: usize, ledger: Arc<Ledger>) -> Self {
+        let ids = (number as PartitionId..layout.partitioning.count()).step_by(layout.stores());
+        Self {
+            layout,
+            number,
+            partitions: ids.map(Partition::new).collect(),
+            rules: Arc::default(),
+            books: Books { accounts: vec![Default::default()], ..Books::default() },
+            ledger,
+            posted_bytes: (0, 0),
+            victims: Victims::default(),
+            ghosts: Ghosts::default(),
+            curve: CurveEstimator::new(),
+            reads: 0,
+            discarded: Vec::new(),
+            next_upkeep: 0,
+            now_ms: 0,
+            tick: 0,
+            random: fastrand::Rng::new(),
+        }
+    }
+
+    /// The store reads no clock. This is Unix time.
+    #[inline]
+    pub fn set_clock(&mut self, now_ms: u64) {
+        self.now_ms = now_ms;
+    }
+
+    #[inline]
+    pub fn rules(&self) -> &Rulebook {
+        &self.rules
+    }
+
+    /// `place` must be that of `bytes`, and in this store.
+    #[inline]
+    pub fn key<'a>(&self, place: Place, database: u8, bytes: &'a [u8]) -> Key<'a> {
+        Key { bytes, database, place, class: self.rules.classify(database, bytes) }
+    }
+
+    /// The first of two passes over a pipeline's keys that let their cache misses overlap.
+    #[inline]
+    pub fn prefetch_bucket(&self, place: Place) {
+        self.partition(place.partition).table.prefetch_bucket(place.hash);
+        self.ghosts.prefetch(place.identity());
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, place: Place) {
+        self.partition(place.partition).table.prefetch_entry(place.hash, place.hash);
+    }
+
+    #[inline]
+    pub(crate) fn partition(&self, id: PartitionId) -> &Partition {
+        &self.partitions[self.layout.index_of(id)]
+    }
+
+    /// Whether expired or not.
+    #[inline]
+    pub(crate) fn find(&self, key: &Key<'_>) -> Option<Spot> {
+        let partition = self.layout.index_of(key.place.partition);
+        let is_it = |entry: &Entry| entry.database() == key.database && entry.key() == key.bytes;
+        Some(Spot { partition, index: self.partitions[partition].table.find(key.place.hash, is_it)? })
+    }
+
+    #[inline]
+    pub(crate) fn entry(&self, spot: Spot) -> &Entry {
+        self.partitions[spot.partition].table.entry(spot.index)
+    }
+
+    #[inline]
+    pub(crate) fn place_of(&self, spot: Spot) -> Place {
+        let partition = &self.partitions[spot.partition];
+        Place { partition: partition.id, hash: partition.table.hash(spot.index) }
+    }
+
+    /// Stores a value, over the entry at `existing` if there is one. An overwrite keeps the key's standing.
+    #[inline]
+    pub(crate) fn write(
+        &mut self,
+        key: &Key<'_>,
+        existing: Option<Spot>,
+        value: NewValue<'_>,
+        lifetime: Lifetime,
+        written_ms: u64,
+    ) -> Spot {
+        self.tick += 1;
+        let (rule, tick, now_ms) = (self.rules.rule(key.class), self.tick, self.now_ms);
+        let (stamped, eviction) = (rule.stamped, rule.policy.eviction.clone());
+        let replica = self.partition(key.place.partition).holding != Holding::Primary;
+        let finish = |entry: &mut Entry| {
+            entry.set_class(key.class);
+            entry.set_replica(replica);
+            lifetime.apply(entry);
+            entry.stamp(|stamps| stamps.written_ms = written_ms);
+            eviction::stamp_use(entry, &eviction, tick, now_ms);
+        };
+        if let Some(spot) = existing {
+            self.alter(spot, |entry| {
+                overwrite(entry, value, stamped);
+                entry.set_frequency(entry.frequency() + 1);
+                finish(entry);
+            });
+            return spot;
+        }
+        let mut entry = Entry::new(key.database, key.bytes, value, stamped);
+        finish(&mut entry);
+        let index = self.layout.index_of(key.place.partition);
+        let partition = &mut self.partitions[index];
+        partition.keys_by_database[usize::from(key.database)] += 1;
+        let spot = Spot { partition: index, index: partition.table.insert(key.place.hash, entry) };
+        self.enrol(spot, None);
+        spot
+    }
+
+    /// The only way to change what an entry costs, whose it is or when it expires.
+    #[inline]
+    pub(crate) fn alter<T>(&mut self, spot: Spot, change: impl FnOnce(&mut Entry) -> T) -> T {
+        let entry = self.partitions[spot.partition].table.entry_mut(spot.index);
+        let queued_in = entry.lane().map(|_| PoolId::of(entry));
+        self.books.leave(entry);
+        let result = change(entry);
+        self.enrol(spot, queued_in);
+        result
+    }
+
+    #[inline]
+    pub(crate) fn take(&mut self, spot: Spot) -> Entry {
+        let partition = &mut self.partitions[spot.partition];
+        let entry = partition.table.remove(spot.index);
+        partition.keys_by_database[usize::from(entry.database())] -= 1;
+        self.books.leave(&entry);
+        entry
+    }
+
+    /// Empties a partition at once. Its memory comes back with upkeep, or sooner if a write needs it.
+    pub(crate) fn discard(&mut self, index: usize) {
+        let partition = &mut self.partitions[index];
+        let old =
+            std::mem::replace(partition, Partition { holding: partition.holding, ..Partition::new(partition.id) });
+        if old.table.len() > 0 {
+            self.discarded.push(Box::new(old.table.into_entries()));
+        }
+    }
+
+    /// Books an entry, notes its deadline, and queues it unless it is in the right queue already.
+    #[inline]
+    fn enrol(&mut self, spot: Spot, queued_in: Option<PoolId>) {
+        let (handle, place) = (self.handle(spot), self.place_of(spot));
+        let partition = &mut self.partitions[spot.partition];
+        let keys = partition.table.len();
+        let entry = partition.table.entry_mut(spot.index);
+        let (pool, deadline_ms) = (PoolId::of(entry), entry.deadline_ms());
+        let rule = self.rules.rule(pool.class);
+        if !rule.may_evict(deadline_ms.is_some()) {
+            entry.set_lane(None, false);
+        } else if queued_in != Some(pool) {
+            let adaptive = rule.policy.eviction.algorithm == EvictionAlgorithm::Adaptive;
+            let lane = if adaptive && !self.ghosts.take(place.identity()) { Lane::Probation } else { Lane::Main };
+            entry.set_lane(Some(lane), self.books.queue(pool, lane).push(handle));
+        }
+        if let Some(deadline_ms) = deadline_ms {
+            partition.deadlines.note(place.hash, deadline_ms, keys);
+        }
+        self.books.enter(entry);
+    }
+
+    /// The high bits of the entry's hash, and its partition in the rest.
+    #[inline]
+    pub(crate) fn handle(&self, spot: Spot) -> Handle {
+        self.place_of(spot).hash & !self.partition_mask() | spot.partition as u32
+    }
+
+    #[inline]
+    pub(crate) fn unpack(&self, handle: Handle) -> (usize, RangeInclusive<u32>) {
+        let mask = self.partition_mask();
+        ((handle & mask) as usize, handle & !mask..=handle | mask)
+    }
+
+    #[inline]
+    fn partition_mask(&self) -> u32 {
+        self.partitions.len() as u32 - 1
+    }
+}
+
+impl Partition {
+    fn new(id: PartitionId) -> Self {
+        Self {
+            id,
+            holding: Holding::Nothing,
+            table: Table::default(),
+            deadlines: Deadlines::default(),
+            keys_by_database: Default::default(),
+            review_from: None,
+            partial: false,
+            wants_fill: false,
+        }
+    }
+}
+
+#[inline]
+fn overwrite(entry: &mut Entry, value: NewValue<'_>, stamped: bool) {
+    let has_room = !stamped || entry.stamps().is_some();
+    if let (NewValue::String(new), Some(old)) = (&value, entry.string_mut())
+        && has_room
+        && old.len() == new.len()
+    {
+        return old.copy_from_slice(new);
+    }
+    let mut new = Entry::new(entry.database(), entry.key(), value, stamped);
+    new.set_lane(entry.lane(), entry.lap());
+    new.set_frequency(entry.frequency());
+    new.stamp(|stamps| *stamps = entry.stamps().unwrap_or_default());
+    *entry = new;
+}

@@ -1,0 +1,177 @@
+//! The work that no command waits for, in steps short enough that none is felt.
+
+use std::sync::Arc;
+
+use epsilon_replication::Holding;
+use epsilon_values::Expiry;
+
+use crate::books::{Account, PoolId};
+use crate::effect::Journal;
+use crate::entry::Lane;
+use crate::eviction::Walk;
+use crate::lifetime::Lifetime;
+use crate::rules::Class;
+use crate::store::Spot;
+use crate::{Rulebook, Store};
+
+/// The entries that one step looks at: a few hundred microseconds' worth.
+const STEP_ENTRIES: usize = 2048;
+
+impl Store {
+    /// Takes effect at once for new writes. Upkeep brings the existing keys under it.
+    pub fn set_rules(&mut self, rules: Arc<Rulebook>) {
+        self.books.accounts.resize_with(rules.classes().len(), Account::default);
+        let mut factors_changed = false;
+        for (class, before) in self.rules.classes() {
+            let (before, after) = (&before.policy, &rules.rule(class).policy);
+            let account = &mut self.books.accounts[usize::from(class)];
+            account.retime |= before.ttl != after.ttl;
+            if before.name != after.name {
+                account.counters = Default::default();
+            }
+            factors_changed |= before.replication.factor.is_some() && before != after;
+        }
+        factors_changed |= rules.classes().len() > self.rules.classes().len();
+        for partition in &mut self.partitions {
+            partition.review_from = Some(0);
+            partition.wants_fill |= partition.partial && factors_changed;
+        }
+        self.rules = rules;
+        self.victims.forget();
+    }
+
+    /// Reclaims expired keys, applies new rules and roles to old keys, and returns to the budget and the quotas. Call
+    /// it several times a second, and again soon for as long as it returns `true`.
+    pub fn upkeep(&mut self, journal: &mut impl Journal) -> bool {
+        let mut steps = STEP_ENTRIES;
+        while steps > 0 && self.free_discarded() {
+            steps -= 1;
+        }
+        for _ in 0..self.partitions.len() {
+            self.tend_partition(self.next_upkeep, &mut steps, journal);
+            if steps == 0 {
+                break;
+            }
+            self.next_upkeep = (self.next_upkeep + 1) % self.partitions.len();
+        }
+        if self.partitions.iter().all(|partition| partition.review_from.is_none()) {
+            self.books.accounts.iter_mut().for_each(|account| account.retime = false);
+        }
+        let expiring = steps == 0;
+        steps = STEP_ENTRIES;
+        self.rank_pools();
+        while steps > 0 && self.excess_bytes(0) > 0 && self.cheaper_store().is_none() && self.free_one(journal) {
+            steps -= 1;
+        }
+        for pool in self.books.pools() {
+            self.tend_pool(pool, &mut steps, journal);
+        }
+        self.post();
+        expiring || steps == 0
+    }
+
+    fn tend_pool(&mut self, pool: PoolId, steps: &mut usize, journal: &mut impl Journal) {
+        // While roles are changing, the books and the quota do not speak of the same partitions.
+        let over_quota = |store: &mut Self| {
+            store.exceeded_limit(pool, 0, 0).is_some()
+                && store.discarded.is_empty()
+                && store.partitions.iter().all(|partition| partition.review_from.is_none())
+        };
+        while *steps > 0 && !pool.replica && over_quota(self) && self.evict_from(pool, journal) {
+            *steps -= 1;
+        }
+        for lane in [Lane::Probation, Lane::Main] {
+            *steps -= Walk::new(self, pool).tidy(lane, *steps);
+        }
+    }
+
+    fn tend_partition(&mut self, partition: usize, steps: &mut usize, journal: &mut impl Journal) {
+        while *steps > 0
+            && let Some(first) = self.partitions[partition].review_from
+        {
+            let table = &self.partitions[partition].table;
+            let next = table.from(first).map(|(_, hash, _)| hash).filter(|&hash| hash > first).nth(64);
+            for index in self.indexes(partition, first, next.map_or(u32::MAX, |next| next - 1), steps) {
+                self.review(Spot { partition, index }, journal);
+            }
+            self.partitions[partition].review_from = next;
+        }
+        // A replica waits for its primary's word, since a hit there may have moved the deadline.
+        while *steps > 0
+            && self.partitions[partition].holding == Holding::Primary
+            && let Some(hashes) = self.partitions[partition].deadlines.take_due(self.now_ms)
+        {
+            for index in self.indexes(partition, *hashes.start(), *hashes.end(), steps) {
+                let spot = Spot { partition, index };
+                match self.entry(spot).deadline_ms() {
+                    Some(deadline_ms) if deadline_ms <= self.now_ms => self.expire(spot, journal),
+                    Some(deadline_ms) => {
+                        let hash = self.place_of(spot).hash;
+                        self.partitions[partition].deadlines.note(hash, deadline_ms, 0);
+                    }
+                    None => {}
+                }
+            }
+        }
+        *steps = steps.saturating_sub(self.partitions[partition].table.shrink_if_sparse() / 16);
+    }
+
+    /// Of the entries with a hash from `first` to `last`, from the back, so that removing one does not move the rest.
+    fn indexes(&self, partition: usize, first: u32, last: u32, steps: &mut usize) -> Vec<usize> {
+        let entries = self.partitions[partition].table.from(first).take_while(|&(_, hash, _)| hash <= last);
+        let mut indexes: Vec<_> = entries.inspect(|(.., entry)| entry.prefetch()).map(|(index, ..)| index).collect();
+        indexes.reverse();
+        *steps = steps.saturating_sub(indexes.len());
+        indexes
+    }
+
+    pub(crate) fn keeps(&self, partition: usize, class: Class) -> bool {
+        match self.partitions[partition].holding {
+            Holding::Replica { rank } => self.rules.rule(class).is_kept_at(rank),
+            Holding::Primary | Holding::Nothing => true,
+        }
+    }
+
+    /// Brings an entry under the present rules and role. Returns whether that removed it or changed its queue.
+    pub(crate) fn review(&mut self, spot: Spot, journal: &mut impl Journal) -> bool {
+        let (entry, now_ms) = (self.entry(spot), self.now_ms);
+        let before = (PoolId::of(entry), entry.lane());
+        let class = self.rules.classify(entry.database(), entry.key());
+        if !self.keeps(spot.partition, class) {
+            self.partitions[spot.partition].partial = true;
+            self.take(spot);
+            return true;
+        }
+        let replica = self.partitions[spot.partition].holding != Holding::Primary;
+        let stamped = self.rules.rule(class).stamped;
+        self.alter(spot, |entry| {
+            entry.set_class(class);
+            entry.set_replica(replica);
+            if stamped && entry.stamps().is_none() {
+                let ttl_ms = entry.deadline_ms().map_or(0, |deadline_ms| deadline_ms.saturating_sub(now_ms));
+                entry.extend();
+                entry.stamp(|stamps| (stamps.written_ms, stamps.ttl_ms) = (now_ms, ttl_ms));
+            }
+        });
+        if !replica {
+            let newly_ruled = before.0.class != class || self.books.accounts[usize::from(class)].retime;
+            self.review_lifetime(spot, newly_ruled, journal);
+        }
+        before != (PoolId::of(self.entry(spot)), self.entry(spot).lane())
+    }
+
+    /// A key with no deadline gets the default of a policy that is new to it, and any key is held to `ttl.max`. Other
+    /// deadlines stand, as a client may have chosen them.
+    fn review_lifetime(&mut self, spot: Spot, newly_ruled: bool, journal: &mut impl Journal) {
+        let entry = self.partitions[spot.partition].table.entry(spot.index);
+        let (ttl, before) = (&self.rules.rule(entry.class()).policy.ttl, Lifetime::of(entry));
+        let written_ms = entry.stamps().map_or(self.now_ms, |stamps| stamps.written_ms);
+        let after = match before.deadline_ms {
+            None if newly_ruled => Lifetime::grant(ttl, Expiry::Unspecified, written_ms, self.now_ms, &mut self.random),
+            _ => before.capped(ttl, written_ms),
+        };
+        if after.deadline_ms != before.deadline_ms {
+            self.retime(spot, after, journal);
+        }
+    }
+}
