@@ -122,6 +122,17 @@ fn broken_yaml_and_repeated_keys_are_reported_at_their_line() {
 }
 
 #[test]
+fn a_pasted_space_or_an_unrendered_template_is_named_as_the_cause() {
+    for (text, cause) in [
+        ("a:\u{a0}b\nc: d\n", "line 1 has a no-break space"),
+        ("a: b\nc: {{ .Values.name }}\n", "line 2 looks like a template"),
+    ] {
+        let finding = only_finding(text);
+        assert!(finding.contains(cause), "{finding}");
+    }
+}
+
+#[test]
 fn size_nesting_and_aliases_are_bounded() {
     assert_eq!(only_finding("#".repeat(5 << 20)), "a.yaml: is larger than 4 MiB; split it");
     let levels = (1..12).map(|level| format!("a{level}: &a{level} [{}]\n", format!("*a{}, ", level - 1).repeat(9)));

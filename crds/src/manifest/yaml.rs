@@ -49,13 +49,13 @@ pub(super) fn parse(file: &Path, text: &str) -> Result<Vec<Document>, Finding> {
     };
     let roots: Vec<Placed> = serde_saphyr::from_str_multiple_with_options(text, options).map_err(|error| Finding {
         line: error.location().map(|location| location.line()),
-        ..Finding::of(file, explain(&error))
+        ..Finding::of(file, explain(&error, text))
     })?;
     let documents = roots.into_iter().flat_map(Placed::into_resources);
     Ok(documents.map(|root| Document { value: root.to_value(), root }).collect())
 }
 
-fn explain(error: &serde_saphyr::Error) -> String {
+fn explain(error: &serde_saphyr::Error, text: &str) -> String {
     if error.budget_breach().is_some() {
         return format!(
             "holds too much: a file may have {MAX_DOCUMENTS} documents and {MAX_NODES} values, nested {MAX_DEPTH} \
@@ -63,7 +63,20 @@ fn explain(error: &serde_saphyr::Error) -> String {
             MAX_SCALAR_BYTES >> 20
         );
     }
-    format!("is not valid YAML: {}", UserMessageFormatter.format_message(error))
+    let hint = error.location().and_then(|location| likely_cause(text, location.line() as usize)).unwrap_or_default();
+    format!("is not valid YAML: {}{hint}", UserMessageFormatter.format_message(error))
+}
+
+/// Causes that the parser's own message does not point to. It may stumble as late as the line after one.
+fn likely_cause(text: &str, line: usize) -> Option<String> {
+    const CAUSES: [(&str, &str); 2] = [
+        ("\u{a0}", "has a no-break space; replace it with a plain one"),
+        ("{{", "looks like a template; render it first"),
+    ];
+    text.lines().zip(1..=line).skip(line.saturating_sub(2)).find_map(|(content, number)| {
+        let (_, cause) = CAUSES.iter().find(|(sign, _)| content.contains(sign))?;
+        Some(format!(" (line {number} {cause})"))
+    })
 }
 
 impl Document {
