@@ -35,7 +35,8 @@ impl Reply {
         self.line(b'+', status.as_bytes());
     }
 
-    /// An error. The message starts with its code, such as `ERR`. Line breaks become spaces, since it may quote a client.
+    /// An error. The message starts with its code, such as `ERR`. It may quote a client, so line breaks become
+    /// spaces.
     pub fn error(&mut self, message: impl Display) {
         let start = self.bytes.len();
         write!(self.bytes, "-{message}").expect("writing to a vector cannot fail");

@@ -74,6 +74,8 @@ impl SortedSet {
 
     pub(crate) fn set_scores(&mut self, scores: &[(&[u8], f64)]) {
         for &(member, score) in scores {
+            // Negative zero sorts as zero, and Redis gives it back as zero.
+            let score = if score == 0.0 { 0.0 } else { score };
             let (position, former) = self.table.insert(member, score);
             if let Some(former) = former {
                 self.ranking.remove(self.place(member, former));
