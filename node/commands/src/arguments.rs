@@ -55,6 +55,28 @@ pub(crate) fn integer_within(argument: &[u8], range: RangeInclusive<i64>) -> Res
     if range.contains(&number) { Ok(number) } else { Err(CommandError::OutOfRange { min, max }) }
 }
 
+/// A count that gets the same complaint whether it is too small or no number at all.
+pub(crate) fn at_least(min: usize, argument: &[u8], complaint: &'static str) -> Result<usize, CommandError> {
+    let count = parse_integer(argument).and_then(|count| usize::try_from(count).ok());
+    count.filter(|count| *count >= min).ok_or(CommandError::Invalid(complaint))
+}
+
+/// A score or a weight. NaN is refused, and so is a number that a double would turn into zero or infinity.
+pub(crate) fn parse_double(argument: &[u8]) -> Option<f64> {
+    let number: f64 = str::from_utf8(argument).ok()?.parse().ok()?;
+    let mut mantissa = argument.iter().take_while(|byte| !byte.eq_ignore_ascii_case(&b'e'));
+    let is_out_of_range = (number == 0.0 || number.is_infinite()) && mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
+    (!number.is_nan() && !is_out_of_range).then_some(number)
+}
+
+/// A number that is only compared, which Redis checks less: it may be empty, indented or out of range.
+pub(crate) fn parse_lenient_double(argument: &[u8]) -> Option<f64> {
+    if argument.is_empty() {
+        return Some(0.0);
+    }
+    str::from_utf8(argument.trim_ascii_start()).ok()?.parse().ok().filter(|number: &f64| !number.is_nan())
+}
+
 pub(crate) fn database(argument: &[u8]) -> Result<u8, CommandError> {
     let index = integer_within(argument, i32::MIN.into()..=i32::MAX.into())?;
     u8::try_from(index).ok().filter(|index| *index < DATABASES).ok_or(CommandError::DatabaseOutOfRange)

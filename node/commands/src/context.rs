@@ -1,7 +1,7 @@
 //! What a data command runs against.
 
 use epsilon_resp::{Reply, Request};
-use epsilon_values::{Entry, Expiry, Keyspace, NewValue, Value};
+use epsilon_values::{Expiry, Keyspace, NewValue};
 
 use crate::{CommandError, Handler};
 
@@ -30,6 +30,8 @@ impl Context<'_> {
     }
 }
 
+pub(crate) const MAX_LOOKUP_REPLY_BYTES: usize = 512 << 20;
+
 /// Stops a reply that repeats stored values from growing far beyond both the request and the data.
 pub(crate) struct ReplyBudget {
     start: usize,
@@ -39,7 +41,12 @@ pub(crate) struct ReplyBudget {
 impl ReplyBudget {
     /// For a reply with an element for each argument, which may all name the same large value.
     pub fn for_lookups(reply: &Reply) -> Self {
-        Self { start: reply.bytes.len(), max_bytes: 512 << 20 }
+        Self { start: reply.bytes.len(), max_bytes: MAX_LOOKUP_REPLY_BYTES }
+    }
+
+    /// For a reply whose length is just a number in the request.
+    pub fn for_repeats(reply: &Reply) -> Self {
+        Self { start: reply.bytes.len(), max_bytes: 16 << 20 }
     }
 
     /// Called before each element, so that one value of any size can always be read.
@@ -47,21 +54,5 @@ impl ReplyBudget {
     pub fn check(&self, reply: &Reply) -> Result<(), CommandError> {
         let Self { start, max_bytes } = *self;
         if reply.bytes.len() - start > max_bytes { Err(CommandError::ReplyTooLarge { max_bytes }) } else { Ok(()) }
-    }
-}
-
-/// Narrows the result of a lookup to the type that a command works on.
-pub(crate) trait Typed<'a> {
-    fn string(self) -> Result<Option<&'a [u8]>, CommandError>;
-}
-
-impl<'a> Typed<'a> for Option<Entry<'a>> {
-    #[inline]
-    fn string(self) -> Result<Option<&'a [u8]>, CommandError> {
-        match self.map(|entry| entry.value) {
-            None => Ok(None),
-            Some(Value::String(bytes)) => Ok(Some(bytes)),
-            Some(Value::Collection(_)) => Err(CommandError::WrongType),
-        }
     }
 }

@@ -23,6 +23,10 @@ pub enum CommandError {
     UnsupportedOption(Box<str>),
     #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
     WrongType,
+    #[error("BUSYKEY Target key name already exists.")]
+    BusyKey,
+    #[error("ERR at least 1 input key is needed for '{0}' command")]
+    NoInputKeys(Box<str>),
     #[error("ERR no such key")]
     NoSuchKey,
     #[error("ERR value is not an integer or out of range")]

@@ -27,6 +27,10 @@ impl ExtendedFloat {
         (parsed.value.is_finite() && !vanished).then_some(Self(parsed.value))
     }
 
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
     /// The sum in plain decimal notation, without trailing zeros.
     pub fn sum_text(self, other: Self) -> Result<String, CommandError> {
         let sum = (self.0 + other.0).value;

@@ -2,7 +2,8 @@
 //!
 //! - One table describes every [`Command`] to dispatch, routing, [`command_command`] and the docs. [`resolve`] finds a
 //!   request's entry in it.
-//! - An [`Action::Data`] runs here, in a [`Context`], against any `Keyspace`. Its code is under `data/`, by type.
+//! - An [`Action::Data`] runs here, in a [`Context`], against any `Keyspace`. Its code is under `data/`, by type;
+//!   `rdb/` is the payload of `DUMP` and `RESTORE`.
 //! - An [`Action::Node`] concerns the connection, the node or the cluster, so the server runs it. [`ScanOptions`],
 //!   [`glob_matches`] and [`CommandError`] are shared with it.
 
@@ -17,6 +18,7 @@ mod introspection;
 mod key_positions;
 mod lookup;
 mod node;
+mod rdb;
 mod scan;
 mod table;
 mod unsupported;

@@ -11,7 +11,8 @@ pub struct Unsupported {
 pub static UNSUPPORTED: &[Unsupported] = &[
     Unsupported {
         feature: "streams",
-        names: "xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim",
+        names: "xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange \
+                xsetid xtrim",
     },
     Unsupported {
         feature: "geospatial indexes",

@@ -7,8 +7,8 @@ use epsilon_resp::{Request, parse_integer};
 use super::Outcome;
 use super::bits::{bit_offset, byte_at};
 use super::strings::write_at;
+use super::typed::Typed;
 use crate::arguments::{integer, option_value};
-use crate::context::Typed;
 use crate::{CommandError, Context, Keyword};
 
 #[derive(Clone, Copy)]

@@ -7,8 +7,8 @@ use epsilon_values::Expiry;
 
 use super::Outcome;
 use super::strings::{MAX_STRING_BYTES, write_at};
+use super::typed::Typed;
 use crate::arguments::{integer, string_range};
-use crate::context::Typed;
 use crate::{CommandError, Context, Keyword};
 
 /// Reads an offset that is given in units of so many bits.

@@ -4,8 +4,8 @@ use epsilon_resp::Request;
 use epsilon_values::Expiry;
 
 use super::Outcome;
+use super::typed::Typed;
 use crate::arguments::integer;
-use crate::context::Typed;
 use crate::extended_float::ExtendedFloat;
 use crate::{CommandError, Context};
 

@@ -6,10 +6,22 @@
 
 pub(crate) mod bit_fields;
 pub(crate) mod bits;
+mod collections;
 pub(crate) mod counters;
+pub(crate) mod dumps;
 pub(crate) mod expiry;
+pub(crate) mod hashes;
+pub(crate) mod inspection;
 pub(crate) mod keys;
+pub(crate) mod lists;
+pub(crate) mod sampling;
+pub(crate) mod sets;
+pub(crate) mod sort;
+pub(crate) mod sorted_set_algebra;
+pub(crate) mod sorted_set_ranges;
+pub(crate) mod sorted_sets;
 pub(crate) mod strings;
 pub(crate) mod subsequence;
+mod typed;
 
 type Outcome = Result<(), crate::CommandError>;

@@ -5,8 +5,9 @@ use epsilon_values::{Expiry, NewValue, Value};
 
 use super::Outcome;
 use super::expiry::{TimeFormat, future};
+use super::typed::Typed;
 use crate::arguments::{integer, option_value, pairs, string_range};
-use crate::context::{ReplyBudget, Typed};
+use crate::context::ReplyBudget;
 use crate::{CommandError, Context, Keyword};
 
 pub(super) const MAX_STRING_BYTES: usize = 512 << 20;

@@ -3,8 +3,8 @@
 use epsilon_resp::{Reply, Request};
 
 use super::Outcome;
+use super::typed::Typed;
 use crate::arguments::{integer, option_value};
-use crate::context::Typed;
 use crate::{CommandError, Context, Keyword};
 
 /// Bounds time and memory, and keeps the shorter string's length, and so every cell, within 16 bits.

@@ -1,4 +1,8 @@
 mod client;
+mod collections;
+mod dumps;
+mod generated_docs;
+mod invariants;
 mod keys;
 mod memory;
 mod patterns;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use epsilon_values::{Change, Collection, Entry, Expiry, Keyspace, NewValue, Refusal, Usage, Value};
+use epsilon_values::{Change, Collection, DATABASES, Entry, Expiry, Keyspace, NewValue, Refusal, Usage, Value};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Stored {
@@ -10,9 +10,12 @@ pub enum Stored {
     Collection(Box<Collection>),
 }
 
+/// Each key's value and deadline.
+type Database = BTreeMap<Vec<u8>, (Stored, Option<u64>)>;
+
 #[derive(Debug)]
 pub struct Memory {
-    pub entries: BTreeMap<(u8, Vec<u8>), (Stored, Option<u64>)>,
+    pub databases: [Database; DATABASES as usize],
     pub now_ms: u64,
     pub database: u8,
     pub default_ttl_ms: Option<u64>,
@@ -24,7 +27,7 @@ pub struct Memory {
 impl Default for Memory {
     fn default() -> Self {
         Self {
-            entries: BTreeMap::new(),
+            databases: Default::default(),
             now_ms: 1_000_000,
             database: 0,
             default_ttl_ms: None,
@@ -35,15 +38,17 @@ impl Default for Memory {
 }
 
 impl Memory {
-    fn address(&self, key: &[u8]) -> (u8, Vec<u8>) {
-        let key = key.to_vec();
-        assert!(self.declared_keys.as_ref().is_none_or(|keys| keys.contains(&key)), "{key:?} was not declared");
-        (self.database, key)
+    fn database_for(&self, key: &[u8]) -> usize {
+        assert!(
+            self.declared_keys.as_ref().is_none_or(|keys| keys.iter().any(|known| known == key)),
+            "{key:?} was not declared"
+        );
+        self.database.into()
     }
 
     fn existing(&mut self, key: &[u8]) -> &mut (Stored, Option<u64>) {
         assert!(self.peek(key).is_some(), "{key:?} must exist");
-        self.entries.get_mut(&self.address(key)).unwrap()
+        self.databases[self.database_for(key)].get_mut(key).unwrap()
     }
 
     fn deadline(&self, key: &[u8], expiry: Expiry) -> Option<u64> {
@@ -77,7 +82,7 @@ impl Keyspace for Memory {
     }
 
     fn peek(&self, key: &[u8]) -> Option<Entry<'_>> {
-        let (stored, expires_at_ms) = self.entries.get(&self.address(key))?;
+        let (stored, expires_at_ms) = self.databases[self.database_for(key)].get(key)?;
         let value = match stored {
             Stored::String(bytes) => Value::String(bytes),
             Stored::Collection(collection) => Value::Collection(collection),
@@ -101,11 +106,12 @@ impl Keyspace for Memory {
                 Stored::Collection(collection)
             }
         };
-        self.entries.insert(self.address(key), (stored, self.deadline(key, expiry)));
+        let deadline = self.deadline(key, expiry);
+        self.databases[self.database_for(key)].insert(key.to_vec(), (stored, deadline));
     }
 
     fn remove(&mut self, key: &[u8]) -> bool {
-        self.peek(key).is_some() && self.entries.remove(&self.address(key)).is_some()
+        self.peek(key).is_some() && self.databases[self.database_for(key)].remove(key).is_some()
     }
 
     fn set_expiry(&mut self, key: &[u8], expiry: Expiry) {
