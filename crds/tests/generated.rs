@@ -31,7 +31,8 @@ cache.yaml:8: spec.memroy: unknown field; did you mean memory?
 It reads YAML or JSON in UTF-8 or UTF-16, up to 4 MiB a file, and passes over resources of other kinds. In a directory
 it reads every `.yaml`, `.yml` and `.json` file at any depth, except hidden ones and `kustomization.yaml`. Of two
 policies that claim one prefix, it takes the first that it reads for the older. It cannot see a change to an immutable
-field, since it does not know the present value.
+field, since it does not know the present value. In `podTemplate` it checks names and types, but not how they combine
+with the generated pod.
 
 The API server cannot judge `podTemplate`, the syntax of `limits.keyPattern` and of the Service's labels and
 annotations, the range of a quoted `cpu`, the order of durations within one second, or a prefix claimed twice. It

@@ -172,7 +172,9 @@ impl Transform for Cores {
         schema.remove("x-kubernetes-int-or-string");
         schema.insert("x-kubernetes-preserve-unknown-fields".into(), true.into());
         schema.insert("pattern".into(), CORES_PATTERN.into());
-        schema.insert("minimum".into(), 0.001.into());
+        // The API server would round a minimum of 0.001 down to compare it with a whole number, and so let 0 in.
+        schema.insert("minimum".into(), 0.into());
+        schema.insert("exclusiveMinimum".into(), true.into());
         schema.insert("maximum".into(), self.0.into());
     }
 }

@@ -1,5 +1,5 @@
 //! Holds a value against a structural schema as the API server does under strict field validation: everything but
-//! patterns and CEL rules, which the `read` of each kind of field repeats.
+//! patterns, CEL rules and the range of a quantity, which the `read` of each kind of field repeats.
 
 use serde_json::{Map, Value};
 
@@ -131,7 +131,7 @@ fn range_requirement(schema: &Value) -> Option<String> {
 
 fn out_of_bounds(schema: &Value, value: &Value) -> Option<String> {
     let (length, unit, min_key, max_key) = match value {
-        Value::Number(number) => {
+        Value::Number(number) if schema["type"] == "integer" => {
             let allowed = schema["minimum"].as_f64()?..=schema["maximum"].as_f64()?;
             let requirement = range_requirement(schema)?;
             return (!allowed.contains(&number.as_f64()?)).then(|| refusal(value, &requirement));
@@ -139,7 +139,7 @@ fn out_of_bounds(schema: &Value, value: &Value) -> Option<String> {
         Value::String(text) => (text.chars().count(), "characters", "minLength", "maxLength"),
         Value::Array(items) => (items.len(), "items", "minItems", "maxItems"),
         Value::Object(fields) => (fields.len(), "entries", "minProperties", "maxProperties"),
-        Value::Null | Value::Bool(_) => return None,
+        Value::Null | Value::Bool(_) | Value::Number(_) => return None,
     };
     let (min, max) = (schema[min_key].as_u64().unwrap_or(0), schema[max_key].as_u64()?);
     (!(min..=max).contains(&(length as u64))).then(|| format!("must have from {min} to {max} {unit}, not {length}"))
