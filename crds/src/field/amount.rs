@@ -62,6 +62,11 @@ fn scale(decimal: &str, unit: u64) -> Option<u64> {
     digits.checked_mul(unit.into())?.div_ceil(divisor).try_into().ok()
 }
 
+/// Bytes, written as in a manifest: `512Mi`, `2G`, `1048576`.
+pub fn parse_size(text: &str) -> Option<u64> {
+    parse_bytes(&text.into())
+}
+
 fn parse_bytes(written: &Value) -> Option<u64> {
     static SYNTAX: LazyLock<Regex> = LazyLock::new(|| Regex::new(SIZE_PATTERN).expect("the pattern is valid"));
     let Value::String(text) = written else { return written.as_u64() };

@@ -8,7 +8,7 @@ mod amount;
 mod count;
 mod duration;
 
-pub use amount::Amount;
+pub use amount::{Amount, parse_size};
 pub(crate) use amount::{Cores, Share, Size, cpu_quantity, memory_quantity};
 pub(crate) use count::Count;
 pub use duration::DurationText;

@@ -9,6 +9,7 @@ mod yaml;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
 use epsilon_control::Policy;
@@ -49,6 +50,15 @@ pub fn check(paths: &[impl AsRef<Path>]) -> Checked {
 /// prefixes and names, whichever cluster and namespace they were written for.
 pub fn load(paths: &[impl AsRef<Path>]) -> Checked {
     Checker::new(Destination::LoneNode).run(paths)
+}
+
+/// Changes when the files that [`load`] would read do, at far less cost than loading them.
+pub fn fingerprint(paths: &[impl AsRef<Path>]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for file in files::find(paths, &mut Vec::new()) {
+        (files::read(&file).ok(), file).hash(&mut hasher);
+    }
+    hasher.finish()
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -66,6 +66,11 @@ impl Layout {
 }
 
 impl Place {
+    /// Stands for a whole partition.
+    pub fn start_of(partition: PartitionId) -> Self {
+        Self { partition, hash: 0 }
+    }
+
     /// Stands for the key where a rare collision does no harm. It is even in all its high bits.
     #[inline]
     pub(crate) fn identity(self) -> u64 {

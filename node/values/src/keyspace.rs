@@ -69,10 +69,14 @@ pub struct Usage {
 }
 
 /// Why a value may not be stored. The message is the error reply, without its `ERR`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
-    #[error("a value of {bytes} bytes is too large: this key may hold at most {max_bytes}")]
+    #[error("a value of {bytes} bytes is too large: a node of this size takes at most {max_bytes}")]
     TooLarge { bytes: usize, max_bytes: usize },
+    #[error("a value of {bytes} bytes is too large: limits.entrySize of policy {policy} is {max_bytes}")]
+    EntrySize { policy: Box<str>, bytes: usize, max_bytes: usize },
+    #[error("the key does not match limits.keyPattern of policy {policy}")]
+    KeyPattern { policy: Box<str> },
 }
 
 /// The keys that one command may use. Every method acts on the selected database, and treats an expired key as absent.
@@ -114,6 +118,6 @@ pub trait Keyspace {
     /// deadline, or is removed if no member is left.
     fn change(&mut self, key: &[u8], change: &Change<'_>) -> usize;
 
-    /// Whether this key may hold a value of so many bytes.
+    /// Whether this key may be written, with a value of so many bytes.
     fn check_size(&self, key: &[u8], bytes: usize) -> Result<(), Refusal>;
 }

@@ -31,8 +31,8 @@ fn several_keys_are_set_together_or_not_at_all() {
         "MSET a 1 b 2 => +OK
          MSETNX c 3 b 4 => :0
          MSET c 3 b => -ERR wrong number of arguments for 'mset' command
-         MSET c 3 b long => -ERR a value of 4 bytes is too large: this key may hold at most 3
-         SETRANGE c 3 x => -ERR a value of 4 bytes is too large: this key may hold at most 3
+         MSET c 3 b long => -ERR a value of 4 bytes is too large: a node of this size takes at most 3
+         SETRANGE c 3 x => -ERR a value of 4 bytes is too large: a node of this size takes at most 3
          MGET a b c => [1 2 nil]",
     );
 }

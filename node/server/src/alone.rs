@@ -1,0 +1,60 @@
+//! A node with no operator. It gives itself a map, and takes its policies from files.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use epsilon_control::message::{Password, Settings};
+use epsilon_control::{Assignment, Member, MemberState, PartitionMap};
+use epsilon_crds::manifest::{self, Checked};
+
+use crate::node::Node;
+
+/// Reading the files again also notices what a watch would miss, such as a ConfigMap's swapped link.
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
+
+pub fn start(node: &Arc<Node>, paths: Vec<PathBuf>, password: Option<String>) -> Result<()> {
+    let settings = Settings { password: password.map(Password), ..Settings::default() };
+    let fingerprint = manifest::fingerprint(&paths);
+    apply(node, &settings, manifest::load(&paths))?;
+    let assignment = Assignment { revision: 1, started: 1, term: 1, primary: Some(node.id), ..Assignment::default() };
+    node.apply_map(Arc::new(PartitionMap {
+        epoch: 1,
+        members: vec![Member { id: node.id, address: node.addresses.plain, state: MemberState::Ready }],
+        partitions: vec![assignment; node.layout.partitioning.count().into()],
+    }));
+    if !paths.is_empty() {
+        let node = node.clone();
+        std::thread::Builder::new()
+            .name("policies".to_owned())
+            .spawn(move || reload(&node, &settings, &paths, fingerprint))?;
+    }
+    Ok(())
+}
+
+/// Files are taken only once they have stood still for an interval, so that one caught half-written, which may well be
+/// valid, does not lift a policy for a moment.
+fn reload(node: &Node, settings: &Settings, paths: &[PathBuf], mut applied: u64) {
+    let mut seen = applied;
+    loop {
+        std::thread::sleep(if seen == applied { RELOAD_INTERVAL } else { RELOAD_INTERVAL / 4 });
+        let fingerprint = manifest::fingerprint(paths);
+        if std::mem::replace(&mut seen, fingerprint) == fingerprint && fingerprint != applied {
+            applied = fingerprint;
+            if let Err(error) = apply(node, settings, manifest::load(paths)) {
+                tracing::error!(%error, "keeping the earlier policies");
+            }
+        }
+    }
+}
+
+fn apply(node: &Node, settings: &Settings, Checked { findings, policies, .. }: Checked) -> Result<()> {
+    if !findings.is_empty() {
+        bail!("{}", findings.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"));
+    }
+    let count = policies.len();
+    node.apply_settings(Arc::new(Settings { policies, ..settings.clone() }))?;
+    tracing::info!(policies = count, "policies loaded");
+    Ok(())
+}

@@ -1,0 +1,139 @@
+//! One client's socket: read all that has come, run it, and answer with one write.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io;
+use std::sync::Arc;
+use std::task::Poll;
+
+use epsilon_resp::{Batch, Limits, Parser, Protocol, ProtocolError, Reply};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::pipeline::{Pipeline, Plan};
+use super::{Port, Session};
+use crate::node::Node;
+
+/// The least room that a read is offered.
+const READ_BYTES: usize = 16 << 10;
+/// Buffers that have grown beyond this are not kept for the next request.
+const MAX_POOLED_BYTES: usize = 512 << 10;
+const MAX_POOLED_BUFFERS: usize = 16;
+
+/// A connection has these only while it is busy. So idle ones cost little, and busy ones share warm memory.
+#[derive(Default)]
+struct Buffers {
+    input: Vec<u8>,
+    batch: Batch,
+    plan: Plan,
+    output: Reply,
+}
+
+thread_local! {
+    #[expect(clippy::vec_box, reason = "they move in and out for every request")]
+    static POOL: RefCell<Vec<Box<Buffers>>> = const { RefCell::new(Vec::new()) };
+}
+
+pub async fn serve_client(node: Arc<Node>, mut socket: TcpStream, worker: usize, port: Port) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    let patience = node.configuration.load().hold_time();
+    if !node.wait_until(patience, || node.configuration.load().known).await {
+        return socket.write_all(b"-LOADING This node has not heard from its operator yet\r\n").await;
+    }
+    let Some(client) = node.clients.open(socket.peer_addr()?, socket.local_addr()?) else {
+        return socket.write_all(b"-ERR max number of clients reached\r\n").await;
+    };
+    let mut connection =
+        Connection { socket, parser: Parser::default(), session: Session::new(node, client, worker, port) };
+    connection.serve().await?;
+    connection.socket.shutdown().await
+}
+
+struct Connection {
+    socket: TcpStream,
+    parser: Parser,
+    session: Session,
+}
+
+impl Connection {
+    async fn serve(&mut self) -> io::Result<()> {
+        let (mut protocol, mut held) = (Protocol::Resp2, None::<Box<Buffers>>);
+        while !self.session.quitting && self.await_input().await? {
+            let buffers = held.get_or_insert_with(|| POOL.with_borrow_mut(Vec::pop).unwrap_or_default());
+            buffers.output.protocol = protocol;
+            buffers.input.reserve(READ_BYTES);
+            // Not awaited: if the readiness was stale, the wait belongs above, where it can be ended.
+            match futures::poll!(std::pin::pin!(self.socket.read_buf(&mut buffers.input))) {
+                Poll::Ready(Ok(0)) => break,
+                Poll::Ready(Ok(_)) => self.answer(buffers).await?,
+                Poll::Ready(Err(error)) => return Err(error),
+                Poll::Pending => {}
+            }
+            protocol = buffers.output.protocol;
+            if let Some(buffers) = held.take_if(|buffers| buffers.input.is_empty())
+                && buffers.input.capacity() + buffers.output.bytes.capacity() <= MAX_POOLED_BYTES
+            {
+                POOL.with_borrow_mut(|pool| pool.extend((pool.len() < MAX_POOLED_BUFFERS).then_some(buffers)));
+            }
+        }
+        Ok(())
+    }
+
+    /// `false` if the connection is to close instead.
+    async fn await_input(&self) -> io::Result<bool> {
+        poll_fn(|context| match self.session.client.is_closing(context.waker()) {
+            true => Poll::Ready(Ok(false)),
+            false => self.socket.poll_read_ready(context).map_ok(|()| true),
+        })
+        .await
+    }
+
+    async fn answer(&mut self, Buffers { input, batch, plan, output }: &mut Buffers) -> io::Result<()> {
+        loop {
+            let (limits, was_logged_in) = (self.limits(), self.session.logged_in);
+            let parsed = self.parser.parse(input, &limits, batch);
+            let mut pipeline = Pipeline::new(&self.session, input, batch, plan);
+            while pipeline.advance(&mut self.session, output).await {
+                self.socket.write_all(&output.bytes).await?;
+                output.bytes.clear();
+            }
+            input.drain(..parsed.consumed);
+            match parsed.error {
+                Some(_) if self.session.quitting => {}
+                Some(_) if self.session.logged_in && !was_logged_in => continue,
+                Some(error) => self.reject(error, &limits, output),
+                None => {}
+            }
+            self.socket.write_all(&output.bytes).await?;
+            output.bytes.clear();
+            return Ok(());
+        }
+    }
+
+    /// An argument may be somewhat larger than a value, so that a near miss gets an error that keeps the connection.
+    fn limits(&self) -> Limits {
+        if !self.session.logged_in {
+            return Limits::BEFORE_LOGIN;
+        }
+        let max_bytes = (2 * self.session.node.configuration.load().max_value_bytes()).max(1 << 20);
+        Limits {
+            max_argument_bytes: max_bytes.min(Limits::DEFAULT.max_argument_bytes),
+            max_request_bytes: (max_bytes + (64 << 10)).min(Limits::DEFAULT.max_request_bytes),
+            ..Limits::DEFAULT
+        }
+    }
+
+    fn reject(&mut self, error: ProtocolError, limits: &Limits, output: &mut Reply) {
+        use ProtocolError::{InvalidArgumentCount, InvalidArgumentLength, RequestTooLarge};
+        match error {
+            InvalidArgumentCount | InvalidArgumentLength | RequestTooLarge { .. } if !self.session.logged_in => {
+                output.error(format_args!("NOAUTH Authentication required. {error}"));
+            }
+            InvalidArgumentLength => {
+                output.error(format_args!("ERR {error}: it must be from 0 to {}", limits.max_argument_bytes));
+            }
+            _ => output.error(format_args!("ERR {error}")),
+        }
+        self.session.quitting = true;
+    }
+}

@@ -1,0 +1,154 @@
+//! Runs the requests of one read, in order.
+//!
+//! The fast path runs a request for local keys on the spot, with its reply going straight to the output. Anything else
+//! leaves a gap in the output and joins a [`Wave`], which is finished before the next write to the socket.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
+use epsilon_control::slot::slot_of;
+use epsilon_resp::{Batch, Reply, Request};
+use epsilon_store::Place;
+
+use super::{Port, Session};
+use crate::commands;
+use crate::execute::{Executor, Job, Verdict};
+use crate::route::Wave;
+
+/// The keys whose cache misses are overlapped. Many more would push the first out of the cache again.
+const PREFETCH_KEYS: usize = 64;
+/// Replies are sent once this much has gathered, so a slow reader holds its own requests back.
+const FLUSH_BYTES: usize = 128 << 10;
+const WAVE_BYTES: usize = 1 << 20;
+const WAVE_JOBS: Range<usize> = 4..1024;
+
+/// Each request's command and the places of its keys. It is reused from one read to the next.
+#[derive(Default)]
+pub struct Plan {
+    steps: Vec<Step>,
+    places: Vec<Place>,
+}
+
+struct Step {
+    /// `None`: the request names no command, or has the wrong number of arguments.
+    command: Option<&'static Command>,
+    places: Range<usize>,
+}
+
+pub struct Pipeline<'a> {
+    input: &'a [u8],
+    batch: &'a Batch,
+    plan: &'a Plan,
+    next: usize,
+    /// The places before this have been prefetched.
+    prefetched: usize,
+}
+
+impl<'a> Pipeline<'a> {
+    #[inline]
+    pub fn new(session: &Session, input: &'a [u8], batch: &'a Batch, plan: &'a mut Plan) -> Self {
+        let layout = session.node.layout;
+        plan.steps.clear();
+        plan.places.clear();
+        for index in 0..batch.len() {
+            let (request, start) = (batch.request(input, index), plan.places.len());
+            let command = lookup(request.arg(0)).filter(|command| command.accepts_arity(request.len()));
+            if let Some(command) = command {
+                Job { command, request, database: 0, partition: None }.locate(layout, &mut plan.places);
+            }
+            plan.steps.push(Step { command, places: start..plan.places.len() });
+        }
+        let commands = &session.client.commands;
+        commands.store(commands.load(Relaxed) + batch.len() as u64, Relaxed);
+        Self { input, batch, plan, next: 0, prefetched: 0 }
+    }
+
+    /// Runs requests until the output should be sent. Returns whether there are more.
+    #[inline]
+    pub async fn advance(&mut self, session: &mut Session, output: &mut Reply) -> bool {
+        while self.next < self.batch.len() && !session.quitting {
+            if output.bytes.len() >= FLUSH_BYTES {
+                return true;
+            }
+            let mut wave = Wave::default();
+            let barrier = self.run_keyed(session, &mut wave, output);
+            if !wave.is_empty() {
+                wave.run(&session.node, session.worker, output.protocol).await;
+                let before_bytes = output.bytes.len();
+                wave.fill_gaps(output);
+                let reply_bytes = (output.bytes.len() - before_bytes).div_ceil(wave.len()).max(1);
+                session.max_wave_jobs = (WAVE_BYTES / reply_bytes).clamp(WAVE_JOBS.start, WAVE_JOBS.end);
+            }
+            if let Some((command, job)) = barrier {
+                commands::run(command, job, session, output).await;
+            }
+        }
+        false
+    }
+
+    /// Runs or defers requests up to one that is about the node or the whole cluster, and returns that one.
+    #[inline]
+    fn run_keyed(
+        &mut self,
+        session: &Session,
+        wave: &mut Wave<'a>,
+        output: &mut Reply,
+    ) -> Option<(NodeCommand, Job<'a>)> {
+        let mut executor = Executor::new(&session.node);
+        let plan = self.plan;
+        while output.bytes.len() < FLUSH_BYTES && wave.len() < session.max_wave_jobs {
+            let step = plan.steps.get(self.next)?;
+            let request = self.batch.request(self.input, self.next);
+            self.next += 1;
+            let Some(command) = step.command.filter(|known| session.logged_in || known.flags.contains(Flags::NO_AUTH))
+            else {
+                refuse(request, output);
+                continue;
+            };
+            let job = Job { command, request, database: session.database, partition: None };
+            if let Action::Node(command) = command.action {
+                return Some((command, job));
+            }
+            if step.places.end > self.prefetched {
+                self.prefetched = plan.places.len().min(step.places.start + PREFETCH_KEYS.max(step.places.len()));
+                executor.prefetch(&plan.places[step.places.start..self.prefetched]);
+            }
+            let places = &plan.places[step.places.clone()];
+            if session.port == Port::Cluster
+                && places.len() > 1
+                && slots(&job).any(|slot| Some(slot) != slots(&job).next())
+            {
+                output.error("CROSSSLOT Keys in request don't hash to the same slot");
+                continue;
+            }
+            let verdict = if wave.blocks(places) { Verdict::Hold } else { executor.run(&job, places, output, None) };
+            match verdict {
+                Verdict::Done => {}
+                // A client is not sent to a node that may be dead: its request is held and forwarded instead.
+                Verdict::Elsewhere(leader)
+                    if session.port == Port::Cluster
+                        && let Some(peer) = session.node.peers.responsive(leader) =>
+                {
+                    let (slot, port) = (slots(&job).next().unwrap_or(0), session.node.addresses.cluster.port());
+                    output.error(format_args!("MOVED {slot} {}:{port}", peer.address.ip()));
+                }
+                Verdict::Hold | Verdict::Elsewhere(_) => wave.defer(job, places, output.bytes.len()),
+            }
+        }
+        None
+    }
+}
+
+#[cold]
+fn refuse(request: Request<'_>, output: &mut Reply) {
+    match resolve(request) {
+        Err(error) => output.error(error),
+        Ok(_) => output.error("NOAUTH Authentication required."),
+    }
+}
+
+fn slots<'a>(job: &Job<'a>) -> impl Iterator<Item = u16> + 'a {
+    let request = job.request;
+    job.command.key_positions(request).map(move |at| slot_of(request.arg(at)))
+}

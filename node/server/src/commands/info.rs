@@ -1,0 +1,114 @@
+//! `INFO`. Its figures are those of the node that answers.
+
+use std::fmt::{Display, Write};
+
+use epsilon_control::report::PolicyUsage;
+use epsilon_resp::{Reply, Request};
+
+use super::config::EVICTION_POLICY;
+use super::{Outcome, REDIS_VERSION};
+use crate::client::{Clients, Port, Session};
+use crate::{clock, memory};
+
+type Section = fn(&Session, &mut Lines);
+
+const SECTIONS: [(&str, Section); 9] = [
+    ("Server", server),
+    ("Clients", clients),
+    ("Memory", memory),
+    ("Persistence", |_, lines| lines.add("loading", 0)),
+    ("Stats", stats),
+    ("Replication", replication),
+    ("Cluster", |session, lines| lines.add("cluster_enabled", u8::from(session.port == Port::Cluster))),
+    ("Epsilon", epsilon),
+    ("Keyspace", keyspace),
+];
+
+#[derive(Default)]
+struct Lines(String);
+
+impl Lines {
+    fn add(&mut self, name: impl Display, value: impl Display) {
+        _ = write!(self.0, "{name}:{value}\r\n");
+    }
+}
+
+pub fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    let asks_for = |name: &str| request.args_from(1).any(|asked| asked.eq_ignore_ascii_case(name.as_bytes()));
+    let all = request.len() == 1 || ["all", "default", "everything"].into_iter().any(asks_for);
+    let section = |(name, fill): &(&str, Section)| {
+        let mut lines = Lines(format!("# {name}\r\n"));
+        fill(session, &mut lines);
+        lines.0
+    };
+    let sections: Vec<_> = SECTIONS.iter().filter(|(name, _)| all || asks_for(name)).map(section).collect();
+    reply.verbatim(&sections.join("\r\n"));
+    Ok(())
+}
+
+fn server(session: &Session, lines: &mut Lines) {
+    lines.add("redis_version", REDIS_VERSION);
+    lines.add("epsilon_version", env!("CARGO_PKG_VERSION"));
+    lines.add("redis_mode", if session.port == Port::Cluster { "cluster" } else { "standalone" });
+    lines.add("process_id", std::process::id());
+    lines.add("run_id", super::cluster::redis_id(session.node.id));
+    lines.add("tcp_port", session.client.local_address.port());
+    lines.add("uptime_in_seconds", clock::uptime_ms() / 1000);
+}
+
+fn clients(session: &Session, lines: &mut Lines) {
+    lines.add("connected_clients", session.node.clients.count());
+    lines.add("maxclients", Clients::MAX_CONNECTIONS);
+}
+
+fn memory(session: &Session, lines: &mut Lines) {
+    lines.add("used_memory", session.node.usage().used_bytes);
+    if let Some(resident_bytes) = memory::resident_bytes() {
+        lines.add("used_memory_rss", resident_bytes);
+    }
+    lines.add("maxmemory", session.node.configuration.load().budget_bytes());
+    lines.add("maxmemory_policy", EVICTION_POLICY);
+}
+
+fn stats(session: &Session, lines: &mut Lines) {
+    let mut total = PolicyUsage::default();
+    session.node.usage().policies.into_values().for_each(|usage| total += usage);
+    lines.add("total_connections_received", session.node.clients.total_connections());
+    lines.add("total_commands_processed", session.node.clients.total_commands());
+    lines.add("expired_keys", total.expirations);
+    lines.add("evicted_keys", total.evictions);
+    lines.add("keyspace_hits", total.hits);
+    lines.add("keyspace_misses", total.misses);
+}
+
+/// Every node takes writes, and a client has no replica of it to connect to.
+fn replication(_: &Session, lines: &mut Lines) {
+    lines.add("role", "master");
+    lines.add("connected_slaves", 0);
+}
+
+fn epsilon(session: &Session, lines: &mut Lines) {
+    let (node, census) = (&session.node, session.node.census());
+    lines.add("node_id", node.id);
+    lines.add("epoch", node.map.load().epoch);
+    lines.add("primary_partitions", census.primary_partitions);
+    lines.add("replica_partitions", census.replica_partitions);
+    lines.add("primary_keys", census.primary_keys.iter().sum::<u64>());
+    lines.add("replica_keys", census.replica_keys);
+    for (name, usage) in node.usage().policies.iter().filter(|(name, _)| !name.is_empty()) {
+        let PolicyUsage { entries, bytes, hits, misses, writes, evictions, expirations } = usage;
+        lines.add(
+            format_args!("policy_{name}"),
+            format_args!(
+                "entries={entries},bytes={bytes},hits={hits},misses={misses},writes={writes},evictions={evictions},\
+                 expirations={expirations}"
+            ),
+        );
+    }
+}
+
+fn keyspace(session: &Session, lines: &mut Lines) {
+    for (database, keys) in session.node.census().primary_keys.iter().enumerate().filter(|(_, keys)| **keys > 0) {
+        lines.add(format_args!("db{database}"), format_args!("keys={keys}"));
+    }
+}

@@ -1,0 +1,172 @@
+//! The commands that span the keyspace. Each becomes one job for each partition, so a rebalance or a failover in the
+//! middle is met like any other. On the cluster port they span the partitions that this node leads, as in Redis.
+
+use epsilon_commands::{CommandError, Keyword, ScanOptions, Spread, resolve};
+use epsilon_control::PartitionId;
+use epsilon_replication::Holding;
+use epsilon_resp::{OwnedRequest, Reply, Request};
+
+use super::Outcome;
+use crate::client::{Port, Session};
+use crate::clock;
+use crate::execute::{Job, ScanPage};
+use crate::route::Wave;
+
+/// How many keys `KEYS` looks at before it lets other clients in.
+const KEYS_STEP: usize = 4096;
+/// While partitions turn out to have too few keys for a page, this many times more are asked at once.
+const WINDOW_GROWTH: usize = 8;
+
+/// An error reply from some partition.
+struct Failed(Vec<u8>);
+
+#[derive(Default)]
+struct Found {
+    count: usize,
+    /// As bulk strings.
+    keys: Vec<u8>,
+}
+
+pub async fn count(job: Job<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    ask(session, partitions(session).into_iter().map(|partition| (job, partition)), reply)
+        .await
+        .join(Spread::Sum, reply);
+    Ok(())
+}
+
+/// Memory is always freed in the background, so `SYNC` and `ASYNC` come to the same.
+pub async fn flush(job: Job<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    if job.request.len() > 2
+        || job.request.get(1).is_some_and(|mode| !matches!(&*Keyword::new(mode), b"sync" | b"async"))
+    {
+        return Err(CommandError::Syntax);
+    }
+    ask(session, partitions(session).into_iter().map(|partition| (job, partition)), reply)
+        .await
+        .join(Spread::AllOk, reply);
+    Ok(())
+}
+
+/// A cursor is a partition, and below that 32 bits for the place within it.
+pub async fn scan(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    let mut found = Found::default();
+    match next_page(session, ScanOptions::parse(request)?, &mut found, reply).await {
+        Ok(cursor) => {
+            reply.array(2);
+            reply.bulk(cursor.to_string().as_bytes());
+            found.write(reply);
+        }
+        Err(failed) => failed.write(reply),
+    }
+    Ok(())
+}
+
+pub async fn keys(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    let mut options = ScanOptions { cursor: 0, count: KEYS_STEP, pattern: Some(request.arg(1)), type_name: None };
+    let (mut found, max_bytes) = (Found::default(), session.node.configuration.load().max_value_bytes());
+    loop {
+        match next_page(session, options, &mut found, reply).await {
+            _ if found.keys.len() > max_bytes => return Err(CommandError::ReplyTooLarge { max_bytes }),
+            Ok(0) => break found.write(reply),
+            Ok(cursor) => options.cursor = cursor,
+            Err(failed) => break failed.write(reply),
+        }
+        tokio::task::yield_now().await;
+    }
+    Ok(())
+}
+
+/// The first key at or after a random place.
+pub async fn random_key(session: &Session, reply: &mut Reply) -> Outcome {
+    let end = u64::from(session.node.layout.partitioning.count()) << 32;
+    let mut options = ScanOptions { cursor: fastrand::u64(1..end), count: 1, pattern: None, type_name: None };
+    let (mut found, mut wrapped) = (Found::default(), false);
+    while found.count == 0 {
+        match next_page(session, options, &mut found, reply).await {
+            Ok(0) if std::mem::replace(&mut wrapped, true) => break,
+            Ok(cursor) => (options.cursor, options.count) = (cursor, (options.count * WINDOW_GROWTH).min(KEYS_STEP)),
+            Err(failed) => {
+                failed.write(reply);
+                return Ok(());
+            }
+        }
+    }
+    match epsilon_resp::frame_length(&found.keys) {
+        Ok(Some(length)) => reply.bytes.extend_from_slice(&found.keys[..length]),
+        _ => reply.null(),
+    }
+    Ok(())
+}
+
+/// Looks at about `options.count` keys, and returns the next cursor.
+async fn next_page(
+    session: &Session,
+    options: ScanOptions<'_>,
+    found: &mut Found,
+    reply: &Reply,
+) -> Result<u64, Failed> {
+    let mut ahead = partitions(session);
+    ahead.retain(|&partition| u64::from(partition) >= options.cursor >> 32);
+    let (mut ahead, mut window, mut steps_left) = (&ahead[..], 1, options.count);
+    while let Some(asked) = ahead.split_off(..window.min(ahead.len())).filter(|asked| !asked.is_empty()) {
+        let request = |&partition: &PartitionId| {
+            let cursor = if u64::from(partition) == options.cursor >> 32 { options.cursor as u32 } else { 0 };
+            page_request(cursor, steps_left, &options)
+        };
+        let requests: Vec<_> = asked.iter().map(request).collect();
+        let jobs = requests.iter().filter_map(|request| {
+            let request = request.as_request();
+            Some(Job { command: resolve(request).ok()?, request, database: session.database, partition: None })
+        });
+        let jobs: Vec<_> = jobs.zip(asked.iter().copied()).collect();
+        for (page, &partition) in ask(session, jobs.into_iter(), reply).await.replies().zip(asked) {
+            if steps_left == 0 {
+                return Ok(u64::from(partition) << 32);
+            }
+            let page = ScanPage::decode(page).ok_or_else(|| Failed(page.to_vec()))?;
+            found.count += page.key_count;
+            found.keys.extend_from_slice(page.keys);
+            steps_left = steps_left.saturating_sub(page.steps);
+            if let Some(next) = page.next {
+                return Ok(u64::from(partition) << 32 | u64::from(next));
+            }
+        }
+        window = if steps_left < options.count / 2 { window } else { window * WINDOW_GROWTH };
+    }
+    Ok(0)
+}
+
+fn page_request(cursor: u32, count: usize, options: &ScanOptions<'_>) -> OwnedRequest {
+    let mut request = OwnedRequest::from_args(["scan", &cursor.to_string(), "count", &count.max(1).to_string()]);
+    for (name, value) in [("match", options.pattern), ("type", options.type_name)] {
+        value.into_iter().flat_map(|value| [name.as_bytes(), value]).for_each(|argument| request.push(argument));
+    }
+    request
+}
+
+async fn ask<'a>(session: &Session, jobs: impl Iterator<Item = (Job<'a>, PartitionId)>, reply: &Reply) -> Wave<'a> {
+    let mut wave = Wave::default();
+    jobs.for_each(|(job, partition)| wave.add(job, partition));
+    wave.run(&session.node, session.worker, reply.protocol).await;
+    wave
+}
+
+fn partitions(session: &Session) -> Vec<PartitionId> {
+    let (node, now_ms) = (&session.node, clock::unix_ms());
+    let leads =
+        |partition| node.lock(node.layout.store_of(partition), now_ms).store.holding(partition) == Holding::Primary;
+    (0..node.layout.partitioning.count()).filter(|&partition| session.port == Port::Plain || leads(partition)).collect()
+}
+
+impl Found {
+    fn write(&self, reply: &mut Reply) {
+        reply.array(self.count);
+        reply.bytes.extend_from_slice(&self.keys);
+    }
+}
+
+impl Failed {
+    fn write(&self, reply: &mut Reply) {
+        reply.bytes.extend_from_slice(&self.0);
+    }
+}

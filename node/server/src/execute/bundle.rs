@@ -1,0 +1,170 @@
+//! A run of one connection's jobs that are all meant for this node, and the answers to them.
+//!
+//! Each answer is a tag, a little-endian `u32` length and that many bytes. They cross the wire in this form.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut};
+use epsilon_control::{NodeId, PartitionId};
+use epsilon_replication::{Outcome, Ticket, append_record};
+use epsilon_resp::{Protocol, Reply};
+use epsilon_store::Place;
+
+use super::{Executor, Job, Verdict};
+use crate::node::Node;
+
+/// Once the answers are this large, the jobs that are left are sent back, to come again in another bundle.
+const MAX_ANSWERS_BYTES: usize = 1 << 20;
+
+const DONE: u8 = 1;
+const HOLD: u8 = 2;
+const MOVED: u8 = 3;
+const UNKNOWN: u8 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Answer<'a> {
+    Done(&'a [u8]),
+    /// It has not run.
+    Hold,
+    /// It has not run, and that node leads its keys.
+    Moved(NodeId),
+    /// It ran, or may have, but a failover could undo it.
+    Unknown,
+}
+
+/// Reads the answers to a bundle, in the order of its jobs.
+pub struct Answers<'a>(pub &'a [u8]);
+
+#[derive(Default)]
+pub struct PartitionSet(Vec<u64>);
+
+pub struct Bundle {
+    answers: Reply,
+    /// Once a job has not run, no later one on its partitions may, or the two would change places.
+    refused: PartitionSet,
+    tickets: Vec<Ticket>,
+    /// For each ticket, where the tag of its answer is.
+    tag_offsets: Vec<usize>,
+}
+
+impl Bundle {
+    /// The answers are appended to `buffer`.
+    pub fn new(buffer: Vec<u8>, protocol: Protocol) -> Self {
+        let answers = Reply { bytes: buffer, protocol };
+        Self { answers, refused: PartitionSet::default(), tickets: Vec::new(), tag_offsets: Vec::new() }
+    }
+
+    #[inline]
+    pub fn run(&mut self, executor: &mut Executor<'_>, job: &Job<'_>, places: &[Place]) {
+        let start = self.begin();
+        let verdict = match start > MAX_ANSWERS_BYTES || self.refused.has_any(places) {
+            true => Verdict::Hold,
+            false => executor.run(job, places, &mut self.answers, Some(&mut self.tickets)),
+        };
+        self.tag_offsets.resize(self.tickets.len(), start);
+        let tag = match verdict {
+            Verdict::Done => DONE,
+            Verdict::Hold => HOLD,
+            Verdict::Elsewhere(node) => {
+                self.answers.bytes.put_u16_le(node.ordinal);
+                self.answers.bytes.put_u64_le(node.incarnation);
+                MOVED
+            }
+        };
+        if tag != DONE {
+            self.refused.insert_all(places);
+        }
+        self.end(start, tag);
+    }
+
+    /// Answers a job that could not be understood.
+    pub fn refuse(&mut self, error: impl std::fmt::Display) {
+        let start = self.begin();
+        self.answers.error(error);
+        self.end(start, DONE);
+    }
+
+    /// Whether [`confirm`](Self::confirm) has anything to wait for.
+    pub fn awaits_commit(&self) -> bool {
+        !self.tickets.is_empty()
+    }
+
+    /// Waits until the replicas have what the Sync jobs wrote or read.
+    pub async fn confirm(&mut self, node: &Node, patience: Duration) {
+        let outcome =
+            |ticket: Ticket| node.shards[node.layout.store_of(ticket.partition)].lock().replicator.outcome(ticket);
+        let mut settled = 0;
+        let mut settle = |pending_is_unknown: bool| {
+            while let Some(&ticket) = self.tickets.get(settled) {
+                match outcome(ticket) {
+                    Outcome::Committed => {}
+                    Outcome::Pending if !pending_is_unknown => return false,
+                    Outcome::Pending | Outcome::Unknown => self.answers.bytes[self.tag_offsets[settled]] = UNKNOWN,
+                }
+                settled += 1;
+            }
+            true
+        };
+        if !settle(false) && !node.wait_until(patience, || settle(false)).await {
+            settle(true);
+        }
+    }
+
+    pub fn into_answers(self) -> Vec<u8> {
+        self.answers.bytes
+    }
+
+    #[inline]
+    fn begin(&mut self) -> usize {
+        let start = self.answers.bytes.len();
+        self.answers.bytes.push(0);
+        append_record(&mut self.answers.bytes, |_| {});
+        start
+    }
+
+    #[inline]
+    fn end(&mut self, start: usize, tag: u8) {
+        let (head, body) = self.answers.bytes[start..].split_at_mut(5);
+        head[0] = tag;
+        head[1..].copy_from_slice(&(body.len() as u32).to_le_bytes());
+    }
+}
+
+impl<'a> Iterator for Answers<'a> {
+    type Item = Answer<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Answer<'a>> {
+        let (tag, length) = (self.0.try_get_u8().ok()?, self.0.try_get_u32_le().ok()?);
+        let mut body = self.0.split_off(..length as usize)?;
+        Some(match tag {
+            DONE => Answer::Done(body),
+            HOLD => Answer::Hold,
+            MOVED => {
+                Answer::Moved(NodeId { ordinal: body.try_get_u16_le().ok()?, incarnation: body.try_get_u64_le().ok()? })
+            }
+            _ => Answer::Unknown,
+        })
+    }
+}
+
+impl PartitionSet {
+    #[inline]
+    pub fn has_any(&self, places: &[Place]) -> bool {
+        let has = |partition: PartitionId| {
+            self.0.get(usize::from(partition / 64)).is_some_and(|word| word >> (partition % 64) & 1 == 1)
+        };
+        !self.0.is_empty() && places.iter().any(|place| has(place.partition))
+    }
+
+    #[inline]
+    pub fn insert_all(&mut self, places: &[Place]) {
+        for place in places {
+            let word = usize::from(place.partition / 64);
+            if self.0.len() <= word {
+                self.0.resize((word + 1).max(4), 0);
+            }
+            self.0[word] |= 1 << (place.partition % 64);
+        }
+    }
+}

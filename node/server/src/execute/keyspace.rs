@@ -1,0 +1,165 @@
+//! The locked shards, as the keyspace that one command sees.
+
+use std::cell::Cell;
+
+use epsilon_control::PartitionId;
+use epsilon_replication::{Access, Replicator};
+use epsilon_store::{Key, Store};
+use epsilon_values::{Change, Entry, Expiry, Keyspace, NewValue, Refusal, Usage};
+
+use super::locks::Locks;
+
+/// A command that grows a value by more than this, and not from its arguments, pays for that before the next runs.
+const LARGE_VALUE_BYTES: usize = 16 << 10;
+
+/// The command reached for a key that it did not declare, and that another node leads.
+pub struct Strayed;
+
+pub struct View<'a, 'n> {
+    locks: &'a mut Locks<'n>,
+    /// The declared keys, already placed and classified.
+    keys: &'a [Key<'a>],
+    /// The last of them that was used. Commands mostly go through them in order.
+    last_used: Cell<usize>,
+    database: u8,
+    max_value_bytes: usize,
+    strayed: Cell<bool>,
+    large_value: Cell<Option<(PartitionId, usize)>>,
+}
+
+impl<'a, 'n> View<'a, 'n> {
+    #[inline]
+    pub fn new(locks: &'a mut Locks<'n>, keys: &'a [Key<'a>], database: u8, max_value_bytes: usize) -> Self {
+        let (last_used, strayed, large_value) = Default::default();
+        Self { locks, keys, last_used, database, max_value_bytes, strayed, large_value }
+    }
+
+    #[inline]
+    pub fn finish(self) -> Result<(), Strayed> {
+        if let Some((partition, bytes)) = self.large_value.get() {
+            let (store, replicator) = self.locks.shard_of_mut(partition).halves();
+            let excess_bytes = store.excess_bytes(0).min(bytes as u64);
+            if excess_bytes > 0 {
+                store.give_way(excess_bytes, replicator);
+            }
+        }
+        if self.strayed.get() { Err(Strayed) } else { Ok(()) }
+    }
+
+    /// `None` once the command has strayed, so that nothing is written on the strength of a key that seemed absent.
+    #[inline]
+    fn key<'k>(&self, bytes: &'k [u8]) -> Option<Key<'k>> {
+        if self.strayed.get() {
+            return None;
+        }
+        for index in [self.last_used.get(), self.last_used.get() + 1] {
+            if let Some(key) = self.keys.get(index)
+                && std::ptr::eq(key.bytes, bytes)
+                && key.database == self.database
+            {
+                self.last_used.set(index);
+                return Some(Key { bytes, ..*key });
+            }
+        }
+        self.look_up(bytes)
+    }
+
+    #[inline(never)]
+    fn look_up<'k>(&self, bytes: &'k [u8]) -> Option<Key<'k>> {
+        if self.keys.first().is_some_and(|first| std::ptr::eq(first.bytes, bytes)) {
+            self.last_used.set(0);
+        }
+        let place = self.locks.layout.place(bytes);
+        let shard = self.locks.covers(place.partition).then(|| self.locks.shard_of(place.partition));
+        let shard = shard.filter(|shard| shard.replicator.access(place.partition) == Access::Lead);
+        self.strayed.set(shard.is_none());
+        Some(shard?.store.key(place, self.database, bytes))
+    }
+
+    #[inline]
+    fn store(&self, key: &Key<'_>) -> &Store {
+        &self.locks.shard_of(key.place.partition).store
+    }
+
+    #[inline]
+    fn open<'k>(&mut self, bytes: &'k [u8]) -> Option<(Key<'k>, &mut Store, &mut Replicator)> {
+        let key = self.key(bytes)?;
+        let (store, replicator) = self.locks.shard_of_mut(key.place.partition).halves();
+        Some((key, store, replicator))
+    }
+}
+
+impl Keyspace for View<'_, '_> {
+    fn now_ms(&self) -> u64 {
+        self.locks.now_ms
+    }
+
+    fn database(&self) -> u8 {
+        self.database
+    }
+
+    fn select(&mut self, database: u8) {
+        self.database = database;
+    }
+
+    fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        let (key, store, journal) = self.open(key)?;
+        store.read(&key, journal)
+    }
+
+    fn peek(&self, key: &[u8]) -> Option<Entry<'_>> {
+        let key = self.key(key)?;
+        self.store(&key).peek(&key)
+    }
+
+    fn usage(&self, key: &[u8]) -> Option<Usage> {
+        let key = self.key(key)?;
+        self.store(&key).usage(&key)
+    }
+
+    fn put(&mut self, key: &[u8], value: NewValue<'_>, expiry: Expiry) {
+        if let Some((key, store, journal)) = self.open(key) {
+            store.put(&key, value, expiry, journal);
+        }
+    }
+
+    fn remove(&mut self, key: &[u8]) -> bool {
+        self.open(key).is_some_and(|(key, store, journal)| store.remove(&key, journal))
+    }
+
+    fn set_expiry(&mut self, key: &[u8], expiry: Expiry) {
+        if let Some((key, store, journal)) = self.open(key) {
+            store.set_expiry(&key, expiry, journal);
+        }
+    }
+
+    fn patch(&mut self, key: &[u8], offset: usize, bytes: &[u8]) {
+        if let Some((key, store, journal)) = self.open(key) {
+            store.patch(&key, offset, bytes, journal);
+        }
+    }
+
+    fn change(&mut self, key: &[u8], change: &Change<'_>) -> usize {
+        self.open(key).map_or(0, |(key, store, journal)| store.change(&key, change, journal))
+    }
+
+    fn check_size(&self, key: &[u8], bytes: usize) -> Result<(), Refusal> {
+        let Some(key) = self.key(key) else { return Ok(()) };
+        let rule = self.store(&key).rules().rule(key.class);
+        let policy = || rule.policy.name.as_str().into();
+        let entry_bytes = rule.policy.limits.entry_bytes as usize;
+        if !rule.accepts_key(key.bytes) {
+            return Err(Refusal::KeyPattern { policy: policy() });
+        }
+        if bytes > entry_bytes && entry_bytes < self.max_value_bytes {
+            return Err(Refusal::EntrySize { policy: policy(), bytes, max_bytes: entry_bytes });
+        }
+        if bytes > self.max_value_bytes {
+            return Err(Refusal::TooLarge { bytes, max_bytes: self.max_value_bytes });
+        }
+        if bytes > LARGE_VALUE_BYTES {
+            self.large_value.set(Some((key.place.partition, bytes)));
+        }
+        Ok(())
+    }
+}

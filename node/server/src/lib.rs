@@ -1,1 +1,0 @@
-//! The Epsilon cache node.

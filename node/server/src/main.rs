@@ -1,0 +1,76 @@
+//! `epsilon-node`: a cache node.
+//!
+//! - A request comes in through `client`. If this node leads its keys, `execute` runs it on a `shard`; otherwise
+//!   `route` takes it to the node that does. `commands` has those that are not about keys.
+//! - `node` is what the threads share. In a cluster, `peers` feeds it maps and settings, and replicates; otherwise
+//!   `alone` does what an operator would.
+//! - `workers` are the data threads, which also do the `upkeep`. The main thread is in `serve`, and has `http`,
+//!   `metrics` and `memory`.
+
+mod alone;
+mod client;
+mod clock;
+mod commands;
+mod execute;
+mod figures;
+mod http;
+mod memory;
+mod metrics;
+mod node;
+mod options;
+mod peers;
+mod route;
+mod serve;
+mod shard;
+mod upkeep;
+mod workers;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use options::Options;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    match Options::parse() {
+        Options::Check { paths } => check(&paths),
+        Options::Serve(options) => {
+            start_logging();
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            match runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(serve::serve(*options))) {
+                Ok(()) => ExitCode::SUCCESS,
+                Err(error) => {
+                    eprintln!("{error:#}");
+                    ExitCode::FAILURE
+                }
+            }
+        }
+    }
+}
+
+fn check(paths: &[PathBuf]) -> ExitCode {
+    let checked = epsilon_crds::manifest::check(paths);
+    checked.findings.iter().for_each(|finding| eprintln!("{finding}"));
+    match (checked.findings.len(), checked.count) {
+        (0, 0) => eprintln!("found no CacheCluster or CachePolicy to check"),
+        (0, count) => {
+            println!("{count} {} valid", if count == 1 { "resource is" } else { "resources are" });
+            return ExitCode::SUCCESS;
+        }
+        _ => {}
+    }
+    ExitCode::FAILURE
+}
+
+/// JSON lines, unless a person is watching. `CACHE_LOG` takes a filter such as `debug`.
+fn start_logging() {
+    let filter = EnvFilter::try_from_env("CACHE_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
+    if std::io::stderr().is_terminal() { logs.init() } else { logs.json().flatten_event(true).init() }
+}

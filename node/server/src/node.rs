@@ -1,0 +1,191 @@
+//! What the node's threads share, and how a map or new settings change it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use epsilon_control::message::Settings;
+use epsilon_control::{MemberState, NodeId, PartitionMap, Partitioning, data_budget_bytes};
+use epsilon_replication::{Config, Replicator};
+use epsilon_store::{InvalidRules, Layout, Ledger, Rulebook, Store};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::client::Clients;
+use crate::clock;
+use crate::peers::Peers;
+use crate::shard::{MAX_SHARDS, Shard};
+
+/// The replication logs may take one part in so many of the node's memory.
+const LOG_SHARE: u64 = 48;
+const MIN_LOG_BYTES: usize = 256 << 10;
+/// One value may take one part in so many, as it is copied a few times on its way in and on to the replicas.
+const VALUE_SHARE: u64 = 8;
+
+pub struct Node {
+    pub id: NodeId,
+    pub addresses: Addresses,
+    pub layout: Layout,
+    pub shards: Box<[Mutex<Shard>]>,
+    pub ledger: Arc<Ledger>,
+    pub peers: Peers,
+    pub clients: Clients,
+    /// Epoch 0 until the first arrives.
+    pub map: ArcSwap<PartitionMap>,
+    pub configuration: ArcSwap<Configuration>,
+    /// A map or a follower's answer has arrived, so a Sync write may have committed.
+    pub progress: Notify,
+    /// Keeps two operators' maps and settings from being applied at once.
+    updating: Mutex<()>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Addresses {
+    pub plain: SocketAddr,
+    pub cluster: SocketAddr,
+    /// Where peers reach the internal port. `None`: the node runs alone.
+    pub internal: Option<SocketAddr>,
+}
+
+/// The settings in force, and what follows from them.
+pub struct Configuration {
+    /// `false` until the first settings arrive. No client is served before, since the password is unknown.
+    pub known: bool,
+    pub settings: Arc<Settings>,
+    pub memory_bytes: u64,
+    rules: Arc<Rulebook>,
+}
+
+pub struct Blueprint {
+    pub id: NodeId,
+    pub addresses: Addresses,
+    pub partitioning: Partitioning,
+    pub hash_seed: u64,
+    pub memory_bytes: u64,
+    pub threads: usize,
+}
+
+impl Node {
+    pub fn new(Blueprint { id, addresses, partitioning, hash_seed, memory_bytes, threads }: Blueprint) -> Self {
+        // Several shards to a thread make it unlikely that two threads want the same one.
+        let shards = if threads == 1 { 1 } else { (4 * threads).min(MAX_SHARDS) };
+        let layout = Layout::new(partitioning, shards, hash_seed);
+        let configuration =
+            Configuration { known: false, settings: Arc::default(), memory_bytes, rules: Arc::default() };
+        let ledger = Arc::new(Ledger::new(configuration.budget_bytes(), layout.stores()));
+        let config = configuration.replication(layout);
+        let shard = |number: usize| Shard {
+            store: Store::new(layout, number, ledger.clone()),
+            replicator: Replicator::new(id, partitioning.count(), number as u16, layout.stores() as u16, config),
+        };
+        Self {
+            id,
+            addresses,
+            layout,
+            shards: (0..layout.stores()).map(shard).map(Mutex::new).collect(),
+            ledger,
+            peers: Peers::new(id, threads, configuration.settings.failover_after_ms),
+            clients: Clients::default(),
+            map: ArcSwap::default(),
+            configuration: ArcSwap::from_pointee(configuration),
+            progress: Notify::new(),
+            updating: Mutex::new(()),
+        }
+    }
+
+    /// Returns whether the map was newer than the one in force, and of the right shape.
+    pub fn apply_map(&self, map: Arc<PartitionMap>) -> bool {
+        let _updating = self.updating.lock();
+        if map.partitions.len() != usize::from(self.layout.partitioning.count()) {
+            tracing::error!(partitions = map.partitions.len(), "refusing a map with another number of partitions");
+            return false;
+        }
+        if map.epoch <= self.map.load().epoch {
+            return false;
+        }
+        self.peers.on_map(&map, clock::uptime_ms());
+        self.map.store(map.clone());
+        let capacity_bytes = self.cluster_capacity_bytes();
+        for mut shard in self.each_shard() {
+            let (store, replicator) = shard.halves();
+            replicator.on_map(&map, store);
+            store.set_cluster_capacity(capacity_bytes);
+        }
+        self.progress.notify_waiters();
+        true
+    }
+
+    /// Settings that cannot be applied leave the earlier ones in force.
+    pub fn apply_settings(&self, settings: Arc<Settings>) -> Result<(), InvalidRules> {
+        let _updating = self.updating.lock();
+        let before = self.configuration.load_full();
+        let revised = settings.policies != before.settings.policies;
+        let rules = if revised { Arc::new(before.rules.revise(&settings.policies)?) } else { before.rules.clone() };
+        let memory_bytes = settings.memory_bytes.unwrap_or(before.memory_bytes);
+        let configuration = Arc::new(Configuration { known: true, settings, memory_bytes, rules });
+        if memory_bytes != before.memory_bytes {
+            self.ledger.set_budget_bytes(configuration.budget_bytes());
+        }
+        self.peers.set_lease(configuration.settings.failover_after_ms);
+        for mut shard in self.each_shard() {
+            shard.replicator.configure(configuration.replication(self.layout));
+            if revised {
+                shard.store.set_rules(configuration.rules.clone());
+            }
+        }
+        self.configuration.store(configuration);
+        let capacity_bytes = self.cluster_capacity_bytes();
+        self.each_shard().for_each(|mut shard| shard.store.set_cluster_capacity(capacity_bytes));
+        self.progress.notify_waiters();
+        Ok(())
+    }
+
+    /// `None` if its map does not list it.
+    pub fn state(&self) -> Option<MemberState> {
+        self.map.load().member(self.id).map(|member| member.state)
+    }
+
+    /// Waits for at most `patience` until `condition` holds, which only a map, settings or a letter can bring about.
+    pub async fn wait_until(&self, patience: Duration, mut condition: impl FnMut() -> bool) -> bool {
+        let wait = async {
+            loop {
+                let progress = self.progress.notified();
+                if condition() {
+                    return;
+                }
+                progress.await;
+            }
+        };
+        tokio::time::timeout(patience, wait).await.is_ok()
+    }
+
+    fn cluster_capacity_bytes(&self) -> u64 {
+        let map = self.map.load();
+        let copies = map.partitions.iter().map(|assignment| assignment.followers().count() + 1).min().unwrap_or(1);
+        self.configuration.load().budget_bytes() * map.members.len().max(copies) as u64 / copies as u64
+    }
+}
+
+impl Configuration {
+    pub fn budget_bytes(&self) -> u64 {
+        data_budget_bytes(self.memory_bytes)
+    }
+
+    pub fn max_value_bytes(&self) -> usize {
+        (self.memory_bytes / VALUE_SHARE).min(epsilon_control::policy::MAX_VALUE_BYTES) as usize
+    }
+
+    /// How long a request is held for a partition that nobody can serve: time enough for a failover.
+    pub fn hold_time(&self) -> Duration {
+        Duration::from_millis(2 * self.settings.failover_after_ms + 1000)
+    }
+
+    fn replication(&self, layout: Layout) -> Config {
+        Config {
+            max_log_bytes: ((self.memory_bytes / LOG_SHARE) as usize / layout.stores()).max(MIN_LOG_BYTES),
+            // A little longer than a failover takes, so that a node which is itself cut off does not accuse its peers.
+            patience_ms: self.settings.failover_after_ms + self.settings.failover_after_ms / 4,
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The receiving end of a forwarding link. It never forwards again, and never holds a job: it says why a job did not
+//! run, and the node that has the client decides what to do.
+
+use std::sync::Arc;
+
+use epsilon_commands::resolve;
+use epsilon_link::{FrameReader, LinkError, Stream, append_frame};
+use epsilon_resp::{Batch, Limits, Parser};
+use epsilon_store::Place;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+
+use super::envelope::Envelope;
+use crate::execute::{Bundle, Executor, Job};
+use crate::node::Node;
+use crate::peers::Outgoing;
+
+/// Answers are sent once this much has gathered, even if more bundles are waiting.
+const FLUSH_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+struct Scratch {
+    batch: Batch,
+    places: Vec<Place>,
+    /// For each job, where its places end.
+    place_ends: Vec<usize>,
+    answers: Vec<u8>,
+}
+
+pub async fn serve_forwarded(node: Arc<Node>, stream: Stream) -> Result<(), LinkError> {
+    let (reader, writer) = tokio::io::split(stream);
+    let (mut reader, mut outgoing) = (FrameReader::new(reader), Outgoing::new(writer));
+    let mut scratch = Scratch::default();
+    let mut committing = FuturesUnordered::new();
+    append_frame(&mut outgoing.bytes, |_| {});
+    loop {
+        if !reader.has_buffered_frame() || outgoing.bytes.len() > FLUSH_BYTES {
+            outgoing.flush().await?;
+        }
+        let answers = tokio::select! {
+            biased;
+            Some(answers) = committing.next() => answers,
+            frame = reader.next() => {
+                let Some(mut bundle) = frame?.and_then(|frame| run(&node, frame, &mut scratch)) else { return Ok(()) };
+                if bundle.awaits_commit() {
+                    let node = &node;
+                    committing.push(async move {
+                        let patience = node.configuration.load().hold_time();
+                        bundle.confirm(node, patience).await;
+                        bundle.into_answers()
+                    });
+                    continue;
+                }
+                bundle.into_answers()
+            }
+        };
+        append_frame(&mut outgoing.bytes, |out| out.extend_from_slice(&answers));
+        if answers.capacity() <= FLUSH_BYTES {
+            scratch.answers = answers;
+        }
+    }
+}
+
+/// `None` if the frame makes no sense, which closes the link.
+fn run(node: &Node, frame: &[u8], scratch: &mut Scratch) -> Option<Bundle> {
+    let envelope = Envelope::decode(frame)?;
+    let Scratch { batch, places, place_ends, answers } = scratch;
+    Parser::default().parse(envelope.requests, &Limits::DEFAULT, batch);
+    let partitions = node.layout.partitioning.count();
+    if batch.len() != envelope.headers().len() || envelope.headers().any(|(_, partition)| partition >= Some(partitions))
+    {
+        return None;
+    }
+    let jobs = || {
+        envelope.headers().enumerate().map(|(index, (database, partition))| {
+            let request = batch.request(envelope.requests, index);
+            resolve(request).map(|command| Job { command, request, database, partition })
+        })
+    };
+    places.clear();
+    place_ends.clear();
+    for job in jobs() {
+        job.iter().for_each(|job| job.locate(node.layout, places));
+        place_ends.push(places.len());
+    }
+
+    answers.clear();
+    answers.extend_from_slice(&envelope.id.to_le_bytes());
+    let mut bundle = Bundle::new(std::mem::take(answers), envelope.protocol);
+    let mut executor = Executor::new(node);
+    executor.prefetch(places);
+    let mut start = 0;
+    for (job, &end) in jobs().zip(place_ends.iter()) {
+        match job {
+            Ok(job) => bundle.run(&mut executor, &job, &places[start..end]),
+            // The sender runs a later release.
+            Err(error) => bundle.refuse(error),
+        }
+        start = end;
+    }
+    Some(bundle)
+}

@@ -1,0 +1,297 @@
+//! The jobs of one connection that could not be finished at once, and the rounds that finish them.
+//!
+//! In each round every unfinished job goes to the node that leads its keys, one bundle to a node. Jobs on one partition
+//! always travel together and in order, which keeps a pipeline's order for every key. A job that did not run is tried
+//! again in the next round. A write that may have run is never sent again.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use epsilon_commands::{Command, Spread};
+use epsilon_control::{NodeId, PartitionId};
+use epsilon_replication::Access;
+use epsilon_resp::{OwnedRequest, Protocol, Reply, Request};
+use epsilon_store::Place;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Link, spread};
+use crate::execute::{Answer, Answers, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet};
+use crate::node::Node;
+
+const MAX_PAUSE: Duration = Duration::from_millis(16);
+/// Nodes that name each other as the leader are followed this often before a pause.
+const MAX_REDIRECTS: u32 = 2;
+const NOT_RUN_ERROR: &str = "TRYAGAIN No node could serve the key in time; the command did not run";
+const UNKNOWN_ERROR: &str = "TRYAGAIN The key's node failed before it answered; the command may or may not have run";
+
+#[derive(Default)]
+pub struct Wave<'a> {
+    pending: Vec<Pending<'a>>,
+    gaps: Vec<Gap>,
+    places: Vec<Place>,
+    busy: PartitionSet,
+    /// The replies of the finished jobs, in no order.
+    replies: Reply,
+    /// Where another node said that a partition has gone.
+    hints: HashMap<PartitionId, NodeId>,
+}
+
+struct Pending<'a> {
+    command: &'static Command,
+    arguments: Arguments<'a>,
+    database: u8,
+    partition: Option<PartitionId>,
+    places: Range<usize>,
+    reply: Option<Range<usize>>,
+}
+
+enum Arguments<'a> {
+    Borrowed(Request<'a>),
+    Owned(OwnedRequest),
+}
+
+/// Where in the connection's output one reply is missing, and the jobs that make it.
+struct Gap {
+    offset: usize,
+    jobs: Range<usize>,
+    spread: Option<Spread>,
+}
+
+/// The jobs that go to one node in this round.
+struct Dispatch {
+    node: NodeId,
+    jobs: Vec<usize>,
+}
+
+impl<'a> Wave<'a> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.pending.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    /// Whether a job on these places would overtake one that is waiting here.
+    #[inline]
+    pub fn blocks(&self, places: &[Place]) -> bool {
+        self.busy.has_any(places)
+    }
+
+    /// Takes a job whose reply belongs at `offset` of the output.
+    pub fn defer(&mut self, job: Job<'a>, places: &[Place], offset: usize) {
+        let first = self.pending.len();
+        let spread = job.command.spread.filter(|_| places.iter().any(|place| place.partition != places[0].partition));
+        if spread.is_some() {
+            for (request, place) in spread::split(job).zip(places) {
+                self.push(job, Arguments::Owned(request), std::slice::from_ref(place));
+            }
+        } else {
+            self.push(job, Arguments::Borrowed(job.request), places);
+        }
+        self.gaps.push(Gap { offset, jobs: first..self.pending.len(), spread });
+    }
+
+    /// Takes a job for a whole partition. Its reply is among [`replies`](Self::replies).
+    pub fn add(&mut self, job: Job<'a>, partition: PartitionId) {
+        let job = Job { partition: Some(partition), ..job };
+        self.push(job, Arguments::Borrowed(job.request), &[Place::start_of(partition)]);
+    }
+
+    /// Of all jobs, in order, once the wave has been run.
+    pub fn replies(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
+        self.replies_of(0..self.pending.len())
+    }
+
+    /// Writes one reply for all jobs.
+    pub fn join(&self, spread: Spread, reply: &mut Reply) {
+        spread::join(spread, self.replies(), reply);
+    }
+
+    /// Puts the deferred replies in their places.
+    pub fn fill_gaps(&self, output: &mut Reply) {
+        let Some(first) = self.gaps.first() else { return };
+        let tail = output.bytes.split_off(first.offset);
+        let mut copied = 0;
+        for gap in &self.gaps {
+            output.bytes.extend_from_slice(&tail[copied..gap.offset - first.offset]);
+            copied = gap.offset - first.offset;
+            let replies = self.replies_of(gap.jobs.clone());
+            match gap.spread {
+                Some(spread) => spread::join(spread, replies, output),
+                None => replies.for_each(|reply| output.bytes.extend_from_slice(reply)),
+            }
+        }
+        output.bytes.extend_from_slice(&tail[copied..]);
+    }
+
+    /// Gives every job a reply, if need be an error.
+    pub async fn run(&mut self, node: &Arc<Node>, worker: usize, protocol: Protocol) {
+        let patience = node.configuration.load().hold_time();
+        let mut deadline = Instant::now() + patience;
+        let (mut pause, mut redirects, mut left) = (Duration::from_millis(1), 0, self.pending.len());
+        loop {
+            let hints_before = self.hints.len();
+            self.round(node, worker, protocol, patience).await;
+            let left_before = std::mem::replace(&mut left, self.unfinished().count());
+            if left == 0 {
+                return;
+            } else if left < left_before {
+                deadline = deadline.max(Instant::now() + patience / 4);
+            } else if Instant::now() >= deadline {
+                break;
+            } else if self.hints.len() > hints_before && redirects < MAX_REDIRECTS {
+                redirects += 1;
+            } else {
+                sleep(pause).await;
+                (pause, redirects) = ((2 * pause).min(MAX_PAUSE), 0);
+                self.hints.clear();
+            }
+        }
+        for index in self.unfinished().collect::<Vec<_>>() {
+            self.fail(index, NOT_RUN_ERROR);
+        }
+    }
+
+    async fn round(&mut self, node: &Arc<Node>, worker: usize, protocol: Protocol, patience: Duration) {
+        let (mut remote, mut local) = (Vec::new(), None);
+        for dispatch in self.route(node) {
+            if dispatch.node == node.id {
+                local = Some((self.run_here(node, &dispatch.jobs, protocol), dispatch.jobs));
+            } else if let Some(peer) = node.peers.responsive(dispatch.node) {
+                let jobs = dispatch.jobs.iter().map(|&index| self.pending[index].job());
+                remote.extend(Link::send(node, &peer, worker, protocol, jobs).map(|answers| (answers, dispatch.jobs)));
+            }
+        }
+        // A peer waits for its own replicas for as long as this node would, and then needs time to say so.
+        let deadline = Instant::now() + patience + patience / 4;
+        if let Some((mut bundle, jobs)) = local {
+            bundle.confirm(node, patience).await;
+            self.take_answers(&jobs, &bundle.into_answers());
+        }
+        for (answers, jobs) in remote {
+            let answers = timeout_at(deadline, answers).await.ok().and_then(Result::ok).unwrap_or_default();
+            self.take_answers(&jobs, &answers);
+        }
+    }
+
+    fn route(&mut self, node: &Node) -> Vec<Dispatch> {
+        let mut executor = Executor::new(node);
+        let mut dispatches = Vec::<Dispatch>::new();
+        // Looked up once a round, so that a map which arrives meanwhile cannot part a partition's jobs.
+        let mut chosen = vec![u16::MAX; node.layout.partitioning.count().into()];
+        for index in 0..self.pending.len() {
+            if self.pending[index].reply.is_some() {
+                continue;
+            }
+            let mut choose = |place: &Place| {
+                let choice = &mut chosen[usize::from(place.partition)];
+                if *choice == u16::MAX {
+                    let hint = if self.hints.is_empty() { None } else { self.hints.get(&place.partition).copied() };
+                    let leader = hint.unwrap_or_else(|| match executor.access(place.partition) {
+                        Access::Elsewhere(leader) => leader,
+                        Access::Lead | Access::Hold => node.id,
+                    });
+                    *choice = dispatches.iter().position(|known| known.node == leader).unwrap_or_else(|| {
+                        dispatches.push(Dispatch { node: leader, jobs: Vec::with_capacity(16) });
+                        dispatches.len() - 1
+                    }) as u16;
+                }
+                usize::from(*choice)
+            };
+            let mut choices = self.places[self.pending[index].places.clone()].iter().map(&mut choose);
+            match choices.next().filter(|&first| choices.all(|choice| choice == first)) {
+                Some(choice) => dispatches[choice].jobs.push(index),
+                None => self.fail(index, CROSS_NODE_ERROR),
+            }
+        }
+        dispatches.retain(|dispatch| !dispatch.jobs.is_empty());
+        dispatches
+    }
+
+    fn run_here(&self, node: &Node, jobs: &[usize], protocol: Protocol) -> Bundle {
+        let (mut executor, mut bundle) = (Executor::new(node), Bundle::new(Vec::new(), protocol));
+        for pending in jobs.iter().map(|&index| &self.pending[index]) {
+            bundle.run(&mut executor, &pending.job(), &self.places[pending.places.clone()]);
+        }
+        bundle
+    }
+
+    fn take_answers(&mut self, jobs: &[usize], answers: &[u8]) {
+        self.replies.bytes.reserve(answers.len());
+        let mut doubtful = Vec::new();
+        for (&index, answer) in jobs.iter().zip(Answers(answers).chain(std::iter::repeat(Answer::Unknown))) {
+            match answer {
+                Answer::Done(reply) => self.finish(index, |replies| replies.bytes.extend_from_slice(reply)),
+                Answer::Hold => {}
+                Answer::Moved(leader) => {
+                    let places = &self.places[self.pending[index].places.clone()];
+                    self.hints.extend(places.iter().map(|place| (place.partition, leader)));
+                }
+                Answer::Unknown => doubtful.push(index),
+            }
+        }
+        if doubtful.is_empty() {
+            return;
+        }
+        // A read can be asked again, unless it might then see a write that came after it.
+        let mut written_later = PartitionSet::default();
+        for &index in jobs.iter().rev() {
+            let (pending, in_doubt) = (&self.pending[index], doubtful.binary_search(&index).is_ok());
+            let (places, writes) = (&self.places[pending.places.clone()], pending.job().writes());
+            let overtaken = written_later.has_any(places);
+            if writes && (in_doubt || pending.reply.is_some()) {
+                written_later.insert_all(places);
+            }
+            if in_doubt && (writes || overtaken) {
+                self.fail(index, UNKNOWN_ERROR);
+            }
+        }
+    }
+
+    fn push(&mut self, job: Job<'_>, arguments: Arguments<'a>, places: &[Place]) {
+        let Job { command, database, partition, .. } = job;
+        if self.pending.is_empty() {
+            self.pending.reserve(32);
+            self.places.reserve(32);
+            self.gaps.reserve(32);
+        }
+        self.busy.insert_all(places);
+        self.places.extend_from_slice(places);
+        let places = self.places.len() - places.len()..self.places.len();
+        self.pending.push(Pending { command, arguments, database, partition, places, reply: None });
+    }
+
+    fn finish(&mut self, index: usize, write: impl FnOnce(&mut Reply)) {
+        let start = self.replies.bytes.len();
+        write(&mut self.replies);
+        self.pending[index].reply = Some(start..self.replies.bytes.len());
+    }
+
+    fn fail(&mut self, index: usize, error: &str) {
+        self.finish(index, |replies| replies.error(error));
+    }
+
+    fn unfinished(&self) -> impl Iterator<Item = usize> {
+        (0..self.pending.len()).filter(|&index| self.pending[index].reply.is_none())
+    }
+
+    fn replies_of(&self, jobs: Range<usize>) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
+        self.pending[jobs].iter().map(|pending| &self.replies.bytes[pending.reply.clone().unwrap_or_default()])
+    }
+}
+
+impl Pending<'_> {
+    #[inline]
+    fn job(&self) -> Job<'_> {
+        let request = match &self.arguments {
+            Arguments::Borrowed(request) => *request,
+            Arguments::Owned(request) => request.as_request(),
+        };
+        Job { command: self.command, request, database: self.database, partition: self.partition }
+    }
+}

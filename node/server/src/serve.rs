@@ -1,0 +1,196 @@
+//! `epsilon-node serve`: start, and stop. The main thread accepts connections and does the administration.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use epsilon_control::NodeId;
+use epsilon_link::Credentials;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+use crate::client::{Port, serve_client};
+use crate::node::{Addresses, Blueprint, Node};
+use crate::options::{Membership, Serve};
+use crate::peers::{Cluster, beat, serve_internal};
+use crate::workers::Workers;
+use crate::{alone, http, memory, upkeep};
+
+const BACKLOG: u32 = 4096;
+const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
+/// Kubernetes takes a pod out of its Service while it sends SIGTERM, not before.
+const SERVICE_LAG: Duration = Duration::from_millis(1500);
+const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
+
+pub async fn serve(options: Serve) -> Result<()> {
+    let mut stop = StopSignals::new()?;
+    let ip = bind_address(&options)?;
+    let plain = listen(ip, options.port, "--port")?;
+    let clustered = listen(ip, options.cluster_port, "--cluster-port")?;
+    let web = listen(ip, options.http_port, "--http-port")?;
+    let internal =
+        options.membership.as_ref().map(|_| listen(ip, options.internal_port, "--internal-port")).transpose()?;
+    let mut announced = options.membership.as_ref().map(|membership| membership.announce);
+    if let Some((address, listener)) =
+        announced.as_mut().zip(internal.as_ref()).filter(|(address, _)| address.port() == 0)
+    {
+        address.set_port(listener.local_addr()?.port());
+    }
+    let addresses = Addresses { plain: plain.local_addr()?, cluster: clustered.local_addr()?, internal: announced };
+    let node = Arc::new(Node::new(blueprint(&options, addresses)));
+    let workers = Arc::new(Workers::start(options.threads.into()).context("cannot start the data threads")?);
+    for first in 0..options.threads.into() {
+        let shards = (first..node.shards.len()).step_by(options.threads.into()).collect();
+        workers.spawn(|_| upkeep::tend(node.clone(), shards));
+    }
+    tokio::spawn(memory::govern(node.clone()));
+
+    let cluster = match options.membership.zip(internal) {
+        Some((membership, listener)) => Some(join(&node, &workers, membership, listener)?),
+        None => alone::start(&node, options.policies, options.password).map(|()| None)?,
+    };
+    let acceptors = [(plain, Port::Plain), (clustered, Port::Cluster)].map(|(listener, port)| {
+        let node = node.clone();
+        accept(listener, workers.clone(), move |socket, worker| {
+            let served = serve_client(node.clone(), socket, worker, port);
+            async { _ = served.await }
+        })
+    });
+    let http_address = web.local_addr()?;
+    let router = http::router(http::Subject { node: node.clone(), workers, cluster: cluster.clone() });
+    tokio::spawn(axum::serve(web, router).into_future());
+    let Addresses { plain, cluster: cluster_address, internal } = addresses;
+    let internal = internal.map(tracing::field::display);
+    tracing::info!(id = %node.id, %plain, cluster = %cluster_address, http = %http_address, internal, "listening");
+
+    stop.next().await;
+    tracing::info!("stopping");
+    tokio::select! {
+        () = wind_down(&node, cluster.as_deref(), &acceptors) => tracing::info!("stopped"),
+        () = stop.next() => tracing::warn!("told again to stop; not waiting any longer"),
+    }
+    Ok(())
+}
+
+/// Hands every partition off, lets the clients' requests finish, and lets the replicas have the last writes.
+async fn wind_down(node: &Node, cluster: Option<&Cluster>, acceptors: &[JoinHandle<()>]) {
+    if let Some(cluster) = cluster {
+        tokio::join!(cluster.control.leave(node), sleep(SERVICE_LAG));
+    }
+    acceptors.iter().for_each(JoinHandle::abort);
+    node.clients.close_all();
+    let drained = async {
+        while node.clients.count() > 0 || !node.each_shard().all(|shard| shard.replicator.is_drained()) {
+            sleep(Duration::from_millis(5)).await;
+        }
+    };
+    _ = timeout(DRAIN_PATIENCE, drained).await;
+}
+
+fn join(
+    node: &Arc<Node>,
+    workers: &Arc<Workers>,
+    membership: Membership,
+    listener: TcpListener,
+) -> Result<Arc<Cluster>> {
+    let load = move || Credentials::load(&membership.cluster_uid, &membership.internal_tls_dir).map(Arc::new);
+    node.peers.credentials.store(Some(load()?));
+    let cluster = Arc::new(Cluster::new(node.clone(), workers.clone()));
+    workers.spawn(|_| beat(cluster.clone()));
+    let (served, node) = (cluster.clone(), node.clone());
+    accept(listener, workers.clone(), move |socket, _| serve_internal(served.clone(), socket));
+    // The kubelet swaps renewed certificates in under the running process.
+    tokio::spawn(async move {
+        loop {
+            sleep(CREDENTIALS_INTERVAL).await;
+            match load() {
+                Ok(credentials) => node.peers.credentials.store(Some(credentials)),
+                Err(error) => tracing::warn!(%error, "keeping the earlier internal certificate"),
+            }
+        }
+    });
+    Ok(cluster)
+}
+
+fn blueprint(options: &Serve, addresses: Addresses) -> Blueprint {
+    let membership = options.membership.as_ref();
+    let random = || std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
+    Blueprint {
+        id: NodeId { ordinal: membership.map_or(0, |membership| membership.ordinal), incarnation: random() },
+        addresses,
+        partitioning: options.partitions,
+        hash_seed: membership.map_or_else(random, |member| xxhash_rust::xxh3::xxh3_64(member.cluster_uid.as_bytes())),
+        memory_bytes: options.memory,
+        threads: options.threads.into(),
+    }
+}
+
+fn bind_address(options: &Serve) -> Result<IpAddr> {
+    Ok(match (options.bind, &options.membership) {
+        (Some(ip), None) if !ip.is_loopback() && options.password.is_none() && !options.allow_no_password => {
+            bail!("--bind {ip} would let anyone on the network in: set CACHE_PASSWORD, or pass --allow-no-password")
+        }
+        (Some(ip), _) => ip,
+        (None, None) => Ipv4Addr::LOCALHOST.into(),
+        (None, Some(membership)) if membership.announce.is_ipv6() => Ipv6Addr::UNSPECIFIED.into(),
+        (None, Some(_)) => Ipv4Addr::UNSPECIFIED.into(),
+    })
+}
+
+fn listen(ip: IpAddr, port: u16, flag: &str) -> Result<TcpListener> {
+    let address = SocketAddr::new(ip, port);
+    let listen = || {
+        let socket = if ip.is_ipv6() { TcpSocket::new_v6() } else { TcpSocket::new_v4() }?;
+        socket.set_reuseaddr(true)?;
+        socket.set_keepalive(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().with_context(|| format!("cannot listen on {address}; {flag} chooses another port"))
+}
+
+/// Deals a listener's connections out to the data threads.
+fn accept<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    workers: Arc<Workers>,
+    serve: impl Fn(TcpStream, usize) -> F + Clone + Send + Sync + 'static,
+) -> JoinHandle<()> {
+    tokio::spawn(async move {
+        loop {
+            match listener.accept().await.and_then(|(socket, _)| socket.into_std()) {
+                Ok(socket) => {
+                    let serve = serve.clone();
+                    workers.spawn(|worker| async move {
+                        if let Ok(socket) = TcpStream::from_std(socket) {
+                            serve(socket, worker).await;
+                        }
+                    });
+                }
+                // Most likely out of descriptors, which only time can mend.
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    })
+}
+
+struct StopSignals([tokio::signal::unix::Signal; 2]);
+
+impl StopSignals {
+    fn new() -> Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}

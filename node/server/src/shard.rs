@@ -1,0 +1,87 @@
+//! Some partitions' keys and roles, behind one lock.
+
+use std::ops::{Deref, DerefMut};
+
+use epsilon_replication::Replicator;
+use epsilon_store::Store;
+use parking_lot::MutexGuard;
+
+use crate::node::Node;
+
+/// One bit for each shard.
+pub type ShardSet = u64;
+pub const MAX_SHARDS: usize = ShardSet::BITS as usize;
+
+/// A write and its record in the log happen under one lock, so the log's order is the order of the writes.
+pub struct Shard {
+    pub store: Store,
+    pub replicator: Replicator,
+}
+
+/// Unlocking wakes the sessions that have something new to send.
+pub struct ShardGuard<'a> {
+    node: &'a Node,
+    pub number: usize,
+    shard: MutexGuard<'a, Shard>,
+}
+
+impl Node {
+    /// A thread that holds several shards must have locked them in rising order.
+    #[inline]
+    pub fn lock(&self, number: usize, now_ms: u64) -> ShardGuard<'_> {
+        let mut shard = self.shards[number].lock();
+        shard.store.set_clock(now_ms);
+        ShardGuard { node: self, number, shard }
+    }
+
+    /// Locks each shard in turn.
+    pub fn each_shard(&self) -> impl Iterator<Item = ShardGuard<'_>> {
+        let now_ms = crate::clock::unix_ms();
+        (0..self.shards.len()).map(move |number| self.lock(number, now_ms))
+    }
+}
+
+impl Shard {
+    /// For the calls that take one half and the other.
+    #[inline]
+    pub fn halves(&mut self) -> (&mut Store, &mut Replicator) {
+        (&mut self.store, &mut self.replicator)
+    }
+}
+
+impl Deref for ShardGuard<'_> {
+    type Target = Shard;
+
+    #[inline]
+    fn deref(&self) -> &Shard {
+        &self.shard
+    }
+}
+
+impl DerefMut for ShardGuard<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.shard
+    }
+}
+
+impl Drop for ShardGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        while let Some(id) = self.shard.replicator.pop_woken() {
+            if let Some(peer) = self.node.peers.get(id) {
+                peer.wake_session(1 << self.number);
+            }
+        }
+    }
+}
+
+/// The numbers in a set, in rising order.
+#[inline]
+pub fn numbers(mut set: ShardSet) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let number = (set != 0).then(|| set.trailing_zeros() as usize)?;
+        set &= set - 1;
+        Some(number)
+    })
+}
