@@ -135,13 +135,12 @@ impl Store {
         None
     }
 
-    pub(crate) fn patch_at(&mut self, spot: Spot, offset: usize, bytes: &[u8]) {
+    /// `None` if what is there is not a string.
+    pub(crate) fn patch_at(&mut self, spot: Spot, offset: usize, bytes: &[u8]) -> Option<()> {
         self.edit(spot, |entry| {
             entry.grow(offset + bytes.len());
-            if let Some(string) = entry.string_mut() {
-                string[offset..offset + bytes.len()].copy_from_slice(bytes);
-            }
-        });
+            entry.string_mut().map(|string| string[offset..offset + bytes.len()].copy_from_slice(bytes))
+        })
     }
 
     /// `None` if the change does not fit what is there.
@@ -155,10 +154,7 @@ impl Store {
     pub(crate) fn flush_at(&mut self, partition: usize, database: u8) {
         let table = &self.partitions[partition].table;
         if self.partitions[partition].keys_by_database[usize::from(database)] as usize == table.len() {
-            let partial = self.partitions[partition].partial;
-            self.discard(partition);
-            self.partitions[partition].partial = partial;
-            return;
+            return self.discard(partition);
         }
         let doomed: Vec<_> =
             table.from(0).filter(|(.., entry)| entry.database() == database).map(|(index, ..)| index).collect();

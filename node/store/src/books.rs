@@ -4,7 +4,9 @@ use epsilon_control::report::PolicyUsage;
 
 use crate::entry::{Entry, Lane};
 use crate::eviction::Queue;
-use crate::rules::Class;
+use crate::rules::{Class, Rulebook};
+
+const MAX_PRIORITY: u8 = 10;
 
 /// The entries of one policy in one capacity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +28,7 @@ pub struct Account {
     pub counters: PolicyUsage,
     /// The policy's `ttl` has changed, and not every key has been brought under it yet.
     pub retime: bool,
+    priority: u8,
     pools: [Pool; 2],
 }
 
@@ -36,6 +39,10 @@ pub struct Books {
     pub entries: u64,
     pub used_bytes: u64,
     pub pinned_bytes: u64,
+    /// By priority.
+    evictable_bytes: [u64; MAX_PRIORITY as usize + 1],
+    /// A priority has gained its first evictable entry or lost its last, and the other stores have not been told.
+    pub priorities_changed: bool,
 }
 
 impl PoolId {
@@ -46,12 +53,51 @@ impl PoolId {
 }
 
 impl Pool {
+    pub fn evictable_entries(&self) -> u64 {
+        self.queues.iter().map(|queue| queue.entries).sum()
+    }
+
+    #[inline]
     pub fn evictable_bytes(&self) -> u64 {
         self.queues.iter().map(|queue| queue.bytes).sum()
     }
 }
 
 impl Books {
+    /// Opens an account for each new class, and takes up the priorities.
+    pub fn follow(&mut self, rules: &Rulebook) {
+        self.accounts.resize_with(rules.classes().len(), Account::default);
+        self.evictable_bytes.fill(0);
+        for (account, (_, rule)) in self.accounts.iter_mut().zip(rules.classes()) {
+            account.priority = rule.policy.eviction.priority.clamp(1, MAX_PRIORITY);
+            self.evictable_bytes[usize::from(account.priority)] +=
+                account.pools.iter().map(Pool::evictable_bytes).sum::<u64>();
+        }
+    }
+
+    /// The lowest priority that has something to evict, and how many bytes.
+    #[inline]
+    pub fn cheapest(&self) -> Option<(u8, u64)> {
+        let priority = self.evictable_bytes.iter().position(|&bytes| bytes > 0)?;
+        Some((priority as u8, self.evictable_bytes[priority]))
+    }
+
+    /// Whether the pool has something to evict at this priority.
+    #[inline]
+    pub fn offers(&self, pool: PoolId, priority: u8) -> bool {
+        self.accounts[usize::from(pool.class)].priority == priority && self.pool(pool).evictable_bytes() > 0
+    }
+
+    /// For an entry that changes its lane and nothing else.
+    #[inline]
+    pub fn transfer(&mut self, entry: &Entry, from: Lane, to: Lane) {
+        let (pool, bytes) = (PoolId::of(entry), entry.cost());
+        let from = self.queue(pool, from);
+        (from.entries, from.bytes) = (from.entries - 1, from.bytes - bytes);
+        let to = self.queue(pool, to);
+        (to.entries, to.bytes) = (to.entries + 1, to.bytes + bytes);
+    }
+
     #[inline]
     pub fn enter(&mut self, entry: &Entry) {
         self.book(entry, 1, entry.cost());
@@ -86,7 +132,8 @@ impl Books {
         let add = |total: &mut u64, change: u64| *total = total.wrapping_add(change);
         add(&mut self.entries, entries);
         add(&mut self.used_bytes, bytes);
-        let pool = &mut self.accounts[usize::from(entry.class())].pools[usize::from(entry.is_replica())];
+        let account = &mut self.accounts[usize::from(entry.class())];
+        let pool = &mut account.pools[usize::from(entry.is_replica())];
         add(&mut pool.entries, entries);
         add(&mut pool.bytes, bytes);
         match entry.lane() {
@@ -94,6 +141,9 @@ impl Books {
                 let queue = &mut pool.queues[lane as usize - 1];
                 add(&mut queue.entries, entries);
                 add(&mut queue.bytes, bytes);
+                let evictable_bytes = &mut self.evictable_bytes[usize::from(account.priority)];
+                add(evictable_bytes, bytes);
+                self.priorities_changed |= *evictable_bytes == 0 || *evictable_bytes == bytes;
             }
             None => add(&mut self.pinned_bytes, bytes),
         }

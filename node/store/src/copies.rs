@@ -16,7 +16,11 @@ impl Store {
 
 impl Copies for Store {
     fn set_holding(&mut self, partition: PartitionId, holding: Holding) {
-        let partition = &mut self.partitions[self.layout.index_of(partition)];
+        let index = self.layout.index_of(partition);
+        if holding == Holding::Primary {
+            self.count_as_led(index, true);
+        }
+        let partition = &mut self.partitions[index];
         match (std::mem::replace(&mut partition.holding, holding), holding) {
             (before, after) if before == after => return,
             (Holding::Replica { rank: before }, Holding::Replica { rank }) if rank < before => {
@@ -27,17 +31,21 @@ impl Copies for Store {
             _ => {}
         }
         partition.review_from = Some(0);
-        self.victims.forget();
     }
 
     fn clear(&mut self, partition: PartitionId) {
-        self.discard(self.layout.index_of(partition));
+        let index = self.layout.index_of(partition);
+        self.discard(index);
+        (self.partitions[index].partial, self.partitions[index].wants_fill) = (false, false);
     }
 
     /// Whatever cannot be applied removes the key: a copy may lack a key, but never holds a wrong one.
     fn apply(&mut self, partition: PartitionId, effect: &[u8]) {
         let index = self.layout.index_of(partition);
-        let Some(Effect { database, key, action }) = Effect::decode(effect) else { return self.discard(index) };
+        let Some(Effect { database, key, action }) = Effect::decode(effect) else {
+            (self.partitions[index].partial, self.partitions[index].wants_fill) = (true, true);
+            return self.discard(index);
+        };
         let key = self.key(self.layout.place_in(partition, key), database, key);
         let existing = self.find(&key);
         let applied = match action {
@@ -56,7 +64,7 @@ impl Copies for Store {
                 value.map(|value| _ = self.write(&key, existing, value, lifetime, written_ms))
             }
             Action::Retime(lifetime) => existing.map(|spot| self.alter(spot, |entry| lifetime.apply(entry))),
-            Action::Patch { offset, bytes } => existing.map(|spot| self.patch_at(spot, offset, bytes)),
+            Action::Patch { offset, bytes } => existing.and_then(|spot| self.patch_at(spot, offset, bytes)),
             Action::Change(encoded) => existing.and_then(|spot| {
                 self.change_at(spot, &Change::decode(encoded).ok()?).filter(|&members| members > 0).map(drop)
             }),
@@ -73,7 +81,7 @@ impl Copies for Store {
         max_bytes: usize,
         out: &mut Vec<u8>,
     ) -> Option<Cursor> {
-        let (table, end) = (&self.partition(partition).table, out.len() + max_bytes);
+        let (table, end) = (&self.partition(partition).table, out.len().saturating_add(max_bytes.max(1)));
         let first = u32::try_from(cursor).ok()?;
         let mut ahead = table.from(first).skip(8);
         let mut last_hash = None;

@@ -1,7 +1,7 @@
-//! Where in a partition the next keys expire, at a few bits for each key.
+//! Where in a partition the next keys expire or come out of `ttl.min`, at a few bits for each key.
 //!
 //! The hashes are divided into equal regions, and each region remembers a second at or before which its first key
-//! expires. Only regions that are due are searched.
+//! is due. Only regions that are due are searched.
 
 use std::ops::RangeInclusive;
 

@@ -6,6 +6,7 @@
 
 use bytes::{Buf, BufMut};
 use epsilon_control::PartitionId;
+use epsilon_control::policy::MAX_VALUE_BYTES;
 use epsilon_replication::Replicator;
 use epsilon_values::{Change, Value};
 
@@ -82,7 +83,9 @@ impl<'a> Action<'a> {
                 Self::Put { lifetime, written_ms, is_collection: flags & IS_COLLECTION != 0, value: input }
             }
             RETIME => Self::Retime(Lifetime { deadline_ms: deadline(number()?), ttl_ms: number()? }),
-            PATCH => Self::Patch { offset: u32::try_from(number()?).ok()? as usize, bytes: input },
+            PATCH => {
+                Self::Patch { offset: number().filter(|&offset| offset <= MAX_VALUE_BYTES)? as usize, bytes: input }
+            }
             CHANGE => Self::Change(input),
             FLUSH => Self::Flush,
             _ => Self::Remove,

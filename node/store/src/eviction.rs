@@ -1,4 +1,4 @@
-//! Which key of a pool goes next. `room` decides which pool; the algorithms are one to a file.
+//! Which key of a pool goes next. `victims` decides which pool; the algorithms are one to a file.
 
 mod adaptive;
 mod ghosts;
@@ -17,6 +17,10 @@ use crate::store::{Spot, Store};
 /// How far down a queue the buckets, and then the entries, are loaded ahead of need.
 const BUCKET_LOOKAHEAD: usize = 8;
 const ENTRY_LOOKAHEAD: usize = 4;
+/// Bounds the pause at a long run of items whose entries are gone.
+const MAX_DEAD_ITEMS: usize = 64;
+/// The store's tick keeps up with its clock at this rate, and orders the uses within a millisecond.
+pub(crate) const TICKS_PER_MS: u64 = 1024;
 
 /// Notes a hit or an overwrite.
 #[inline]
@@ -36,7 +40,7 @@ pub(crate) fn stamp_use(entry: &mut Entry, eviction: &Eviction, tick: u64, now_m
 /// For `OBJECT FREQ`.
 pub(crate) fn frequency(entry: &Entry, eviction: &Eviction, now_ms: u64) -> u8 {
     match entry.stamps().filter(|_| eviction.algorithm == EvictionAlgorithm::Lfu) {
-        Some(stamps) => sampled::count(stamps.usage, sampled::window(eviction, now_ms)).min(255) as u8,
+        Some(stamps) => sampled::count(eviction, stamps.usage, now_ms).min(255) as u8,
         None => entry.frequency(),
     }
 }
@@ -45,17 +49,14 @@ pub(crate) fn frequency(entry: &Entry, eviction: &Eviction, now_ms: u64) -> u8 {
 pub(crate) struct Walk<'a> {
     store: &'a mut Store,
     pool: PoolId,
-    /// `ttl.min`.
-    protected_ms: u64,
 }
 
 impl<'a> Walk<'a> {
     pub fn new(store: &'a mut Store, pool: PoolId) -> Self {
-        let protected_ms = store.rules.rule(pool.class).policy.ttl.min_ms.unwrap_or(0);
-        Self { store, pool, protected_ms }
+        Self { store, pool }
     }
 
-    /// `None` if nothing in the pool may be evicted just now.
+    /// `None` if the pool is empty, or if the search was cut short. The next one goes on from there.
     pub fn choose(&mut self) -> Option<Spot> {
         let eviction = self.store.rules.rule(self.pool.class).policy.eviction.clone();
         match eviction.algorithm {
@@ -78,10 +79,11 @@ impl<'a> Walk<'a> {
         taken
     }
 
-    /// The first entry of a lane. It stays first until it is requeued or removed.
+    /// The first entry of a lane, if it is near. It stays first until it is requeued or removed.
     #[inline]
     fn front(&mut self, lane: Lane) -> Option<Spot> {
-        while self.queue(lane).entries > 0 && self.queue(lane).ahead(0).is_some() {
+        for _ in 0..MAX_DEAD_ITEMS {
+            self.queue(lane).ahead(0)?;
             match self.resolve_front(lane) {
                 Some(spot) => return Some(spot),
                 None => self.queue(lane).advance(),
@@ -105,9 +107,8 @@ impl<'a> Walk<'a> {
         let (partition, hashes) = store.unpack(handle);
         let waits_here =
             |entry: &Entry| entry.lane() == Some(lane) && entry.lap() == lap && PoolId::of(entry) == self.pool;
-        let candidates = store.partitions[partition].table.from(*hashes.start());
-        let found = candidates.take_while(|(_, hash, _)| hashes.contains(hash)).find(|(.., entry)| waits_here(entry));
-        found.map(|(index, ..)| Spot { partition, index })
+        let found = store.partitions[partition].table.within(hashes).find(|(_, entry)| waits_here(entry));
+        found.map(|(index, _)| Spot { partition, index })
     }
 
     /// Moves the entry that is first in its lane to the back of `lane`.
@@ -118,18 +119,12 @@ impl<'a> Walk<'a> {
         let books = &mut self.store.books;
         if let Some(from) = entry.lane() {
             books.queue(self.pool, from).advance();
+            if from != lane {
+                books.transfer(entry, from, lane);
+            }
         }
-        books.leave(entry);
         entry.set_lane(Some(lane), books.queue(self.pool, lane).push(handle));
         entry.set_frequency(frequency);
-        books.enter(entry);
-    }
-
-    #[inline]
-    fn is_protected(&self, spot: Spot) -> bool {
-        let entry = self.entry(spot);
-        let young = |written_ms: u64| self.now_ms() < written_ms.saturating_add(self.protected_ms);
-        self.protected_ms > 0 && entry.stamps().is_some_and(|stamps| young(stamps.written_ms))
     }
 
     #[inline]
@@ -140,10 +135,6 @@ impl<'a> Walk<'a> {
     #[inline]
     fn bytes(&mut self, lane: Lane) -> u64 {
         self.queue(lane).bytes
-    }
-
-    fn now_ms(&self) -> u64 {
-        self.store.now_ms
     }
 
     #[inline]

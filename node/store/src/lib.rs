@@ -4,7 +4,8 @@
 //!   share one [`Ledger`] and one [`Rulebook`].
 //! - A partition is a `table` of `entry`s, with the `deadlines` at which they expire.
 //! - `access` is what commands do, and writes each `effect` to a [`Journal`]; `copies` applies them on a replica.
-//! - `room` holds the budget and the quotas by the `books`, and `eviction` picks the keys that pay.
+//! - `room` holds the budget and `quota` the policies' limits, both by the `books`. `victims` picks the policy that
+//!   pays, and `eviction` its key.
 //! - `upkeep` does what no command waits for. [`curve`] estimates what more memory would give.
 
 mod access;
@@ -19,12 +20,16 @@ mod key;
 mod ledger;
 mod lifetime;
 mod prefixes;
+mod quota;
 mod room;
 mod rules;
 mod store;
 mod table;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 mod usage;
+mod victims;
 
 pub use effect::Journal;
 pub use key::{Key, Layout, Place};

@@ -58,3 +58,9 @@ impl Lifetime {
         entry.stamp(|stamps| stamps.ttl_ms = self.ttl_ms);
     }
 }
+
+/// When `ttl.min` stops sparing the entry from eviction, if that is still to come.
+#[inline]
+pub fn protected_until_ms(entry: &Entry, ttl: &Ttl, now_ms: u64) -> Option<u64> {
+    Some(ttl.min_ms?.saturating_add(entry.stamps()?.written_ms)).filter(|&until_ms| until_ms > now_ms)
+}

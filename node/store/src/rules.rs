@@ -72,6 +72,15 @@ impl Rulebook {
         &self.rules[usize::from(class)]
     }
 
+    /// Whether a copy may have left out keys under this rulebook that it would keep under the `next`.
+    pub(crate) fn may_keep_less_than(&self, next: &Self) -> bool {
+        fn reach(rules: &Rulebook) -> impl Iterator<Item = (&[String], u16, Option<u8>)> {
+            let policies = rules.rules.iter().map(|rule| &rule.policy);
+            policies.map(|policy| (&policy.prefixes[..], policy.databases, policy.replication.factor))
+        }
+        reach(self).any(|(.., factor)| factor.is_some()) && reach(self).ne(reach(next))
+    }
+
     pub(crate) fn classes(&self) -> impl ExactSizeIterator<Item = (Class, &Rule)> {
         self.rules.iter().enumerate().map(|(class, rule)| (class as Class, rule))
     }

@@ -13,9 +13,11 @@ use crate::curve::CurveEstimator;
 use crate::deadlines::Deadlines;
 use crate::entry::{Entry, Lane};
 use crate::eviction::{self, Ghosts, Handle};
-use crate::lifetime::Lifetime;
-use crate::room::Victims;
-use crate::table::Table;
+use crate::lifetime::{Lifetime, protected_until_ms};
+use crate::quota::Share;
+use crate::room::Posted;
+use crate::table::{Entries, Table};
+use crate::victims::Payer;
 use crate::{Key, Layout, Ledger, Place, Rulebook};
 
 /// Some of a node's partitions. One thread at a time uses it.
@@ -27,15 +29,17 @@ pub struct Store {
     pub(crate) rules: Arc<Rulebook>,
     pub(crate) books: Books,
     pub(crate) ledger: Arc<Ledger>,
-    /// The used and pinned bytes that the ledger knows of.
-    pub(crate) posted_bytes: (u64, u64),
-    pub(crate) victims: Victims,
+    pub(crate) posted: Posted,
+    /// What the node used when a write was last sent to another store for room.
+    pub(crate) referred_at_bytes: Option<u64>,
+    pub(crate) share: Share,
+    pub(crate) payer: Option<Payer>,
     pub(crate) ghosts: Ghosts,
     pub(crate) curve: CurveEstimator,
     /// Reads that the curve has not been told of.
     pub(crate) reads: u64,
     /// The entries of tables that were dropped whole. They are freed a few at a time.
-    pub(crate) discarded: Vec<Box<dyn Iterator<Item = Entry> + Send>>,
+    pub(crate) discarded: Vec<Entries>,
     /// The partition at which upkeep goes on.
     pub(crate) next_upkeep: usize,
     pub(crate) now_ms: u64,
@@ -47,6 +51,7 @@ pub struct Store {
 pub(crate) struct Partition {
     pub id: PartitionId,
     pub holding: Holding,
+    pub counts_as_led: bool,
     pub table: Table,
     pub deadlines: Deadlines,
     pub keys_by_database: [u32; DATABASES as usize],
@@ -67,15 +72,19 @@ pub(crate) struct Spot {
 impl Store {
     pub fn new(layout: Layout, number: usize, ledger: Arc<Ledger>) -> Self {
         let ids = (number as PartitionId..layout.partitioning.count()).step_by(layout.stores());
+        let (rules, mut books) = (Arc::<Rulebook>::default(), Books::default());
+        books.follow(&rules);
         Self {
             layout,
             number,
             partitions: ids.map(Partition::new).collect(),
-            rules: Arc::default(),
-            books: Books { accounts: vec![Default::default()], ..Books::default() },
+            rules,
+            books,
             ledger,
-            posted_bytes: (0, 0),
-            victims: Victims::default(),
+            posted: Posted::default(),
+            referred_at_bytes: None,
+            share: Share::default(),
+            payer: None,
             ghosts: Ghosts::default(),
             curve: CurveEstimator::new(),
             reads: 0,
@@ -91,6 +100,7 @@ impl Store {
     #[inline]
     pub fn set_clock(&mut self, now_ms: u64) {
         self.now_ms = now_ms;
+        self.tick = self.tick.max(now_ms * eviction::TICKS_PER_MS);
     }
 
     #[inline]
@@ -171,6 +181,7 @@ impl Store {
         }
         let mut entry = Entry::new(key.database, key.bytes, value, stamped);
         finish(&mut entry);
+        self.posted.demand.unposted_bytes += entry.cost();
         let index = self.layout.index_of(key.place.partition);
         let partition = &mut self.partitions[index];
         partition.keys_by_database[usize::from(key.database)] += 1;
@@ -196,20 +207,22 @@ impl Store {
         let entry = partition.table.remove(spot.index);
         partition.keys_by_database[usize::from(entry.database())] -= 1;
         self.books.leave(&entry);
+        self.post_if_due();
         entry
     }
 
     /// Empties a partition at once. Its memory comes back with upkeep, or sooner if a write needs it.
     pub(crate) fn discard(&mut self, index: usize) {
         let partition = &mut self.partitions[index];
-        let old =
-            std::mem::replace(partition, Partition { holding: partition.holding, ..Partition::new(partition.id) });
-        if old.table.len() > 0 {
-            self.discarded.push(Box::new(old.table.into_entries()));
+        (partition.deadlines, partition.keys_by_database) = Default::default();
+        let table = std::mem::take(&mut partition.table);
+        if table.len() > 0 {
+            self.discarded.push(table.into_entries());
+            self.post();
         }
     }
 
-    /// Books an entry, notes its deadline, and queues it unless it is in the right queue already.
+    /// Books an entry, notes when upkeep must see to it, and queues it unless it is in the right queue already.
     #[inline]
     fn enrol(&mut self, spot: Spot, queued_in: Option<PoolId>) {
         let (handle, place) = (self.handle(spot), self.place_of(spot));
@@ -220,15 +233,24 @@ impl Store {
         let rule = self.rules.rule(pool.class);
         if !rule.may_evict(deadline_ms.is_some()) {
             entry.set_lane(None, false);
+        } else if let Some(until_ms) = protected_until_ms(entry, &rule.policy.ttl, self.now_ms) {
+            entry.set_lane(None, false);
+            partition.deadlines.note(place.hash, until_ms, keys);
         } else if queued_in != Some(pool) {
             let adaptive = rule.policy.eviction.algorithm == EvictionAlgorithm::Adaptive;
             let lane = if adaptive && !self.ghosts.take(place.identity()) { Lane::Probation } else { Lane::Main };
-            entry.set_lane(Some(lane), self.books.queue(pool, lane).push(handle));
+            let queue = self.books.queue(pool, lane);
+            entry.set_lane(Some(lane), queue.push(handle));
+            if !adaptive {
+                queue.shuffle_last(&mut self.random);
+            }
         }
-        if let Some(deadline_ms) = deadline_ms {
+        // A replica waits for its primary's word, since a hit there may have moved the deadline.
+        if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
             partition.deadlines.note(place.hash, deadline_ms, keys);
         }
         self.books.enter(entry);
+        self.post_if_due();
     }
 
     /// The high bits of the entry's hash, and its partition in the rest.
@@ -254,6 +276,7 @@ impl Partition {
         Self {
             id,
             holding: Holding::Nothing,
+            counts_as_led: false,
             table: Table::default(),
             deadlines: Deadlines::default(),
             keys_by_database: Default::default(),

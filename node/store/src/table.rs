@@ -2,17 +2,32 @@
 //!
 //! The order makes a hash a cursor that survives growth and means the same on every node, lets a lookup stop at the
 //! first larger hash, and makes growing one sequential pass that touches no entry.
+//!
+//! Keys also come and go in that order, in a full copy, a mass expiry or a client's scan. They then crowd one end of
+//! the hashes, so the table is sized for its densest stretch and not only for its length.
+
+use std::ops::RangeInclusive;
 
 use crate::entry::{Entry, prefetch};
 
 const MIN_HOMES: usize = 8;
 /// Buckets after the last home, for the run that spills over the end.
 const SPILL_BUCKETS: usize = 8;
+/// An entry this far from its home is crowded. Even hashes all but never come to that.
+const MAX_DISPLACEMENT: usize = 64;
+/// Bounds what crowding can cost in memory.
+const MAX_HOMES_PER_ENTRY: usize = 256;
 
 struct Bucket {
     /// `u32::MAX` in an empty bucket, which therefore ends any search.
     hash: u32,
     entry: Option<Entry>,
+}
+
+/// What a table held.
+pub struct Entries {
+    buckets: std::vec::IntoIter<Bucket>,
+    len: usize,
 }
 
 const EMPTY: Bucket = Bucket { hash: u32::MAX, entry: None };
@@ -24,6 +39,8 @@ pub struct Table {
     /// The buckets that a hash can map to.
     homes: usize,
     len: usize,
+    /// The length under which the table tries to shrink.
+    sparse_len: usize,
 }
 
 impl Table {
@@ -55,6 +72,18 @@ impl Table {
         entries.skip_while(move |&(_, hash, _)| hash < first)
     }
 
+    /// The entries with these hashes, in order, each with its index. It never searches beyond their buckets.
+    #[inline]
+    pub fn within(&self, hashes: RangeInclusive<u32>) -> impl Iterator<Item = (usize, &Entry)> {
+        let (first, last) = hashes.into_inner();
+        let last_home = self.home(last);
+        let buckets = self.buckets.iter().enumerate().skip(self.home(first));
+        buckets
+            .take_while(move |(index, bucket)| bucket.hash <= last || bucket.entry.is_none() && *index < last_home)
+            .filter(move |(_, bucket)| bucket.hash >= first)
+            .filter_map(|(index, bucket)| Some((index, bucket.entry.as_ref()?)))
+    }
+
     #[inline]
     pub fn entry(&self, index: usize) -> &Entry {
         self.buckets[index].entry.as_ref().expect("the index of an entry")
@@ -74,10 +103,14 @@ impl Table {
     #[inline]
     pub fn insert(&mut self, hash: u32, entry: Entry) -> usize {
         if self.len * 5 >= self.homes * 4 {
-            self.resize();
+            self.resize((self.len * 5 / 3).max(MIN_HOMES));
         }
         let home = self.home(hash);
         let index = home + self.buckets[home..].iter().take_while(|bucket| bucket.hash <= hash).count();
+        if index - home > MAX_DISPLACEMENT && self.homes * 3 / 2 <= self.len * MAX_HOMES_PER_ENTRY {
+            self.resize(self.homes * 3 / 2);
+            return self.insert(hash, entry);
+        }
         let gap = index + self.buckets[index..].iter().take_while(|bucket| bucket.entry.is_some()).count();
         if gap == self.buckets.len() {
             self.buckets.reserve_exact(SPILL_BUCKETS);
@@ -106,16 +139,21 @@ impl Table {
     /// Returns how many buckets it went through.
     pub fn shrink_if_sparse(&mut self) -> usize {
         let homes = self.homes;
+        self.sparse_len = self.sparse_len.max((homes / 3).min(self.len / 2));
         if self.len == 0 {
             *self = Self::default();
-        } else if homes > MIN_HOMES && self.len * 3 < homes {
-            self.resize();
+        } else if self.len >= self.sparse_len || homes < 2 * MIN_HOMES {
+            return 0;
+        } else if homes <= self.len * MAX_HOMES_PER_ENTRY && self.would_crowd(homes / 2) {
+            self.sparse_len = self.len / 2;
+        } else {
+            self.resize(homes / 2);
         }
-        if self.homes == homes { 0 } else { homes }
+        homes
     }
 
-    pub fn into_entries(self) -> impl Iterator<Item = Entry> + Send {
-        self.buckets.into_iter().filter_map(|bucket| bucket.entry)
+    pub fn into_entries(self) -> Entries {
+        Entries { buckets: self.buckets.into_iter(), len: self.len }
     }
 
     #[inline]
@@ -137,12 +175,22 @@ impl Table {
 
     #[inline]
     fn home(&self, hash: u32) -> usize {
-        ((u64::from(hash) * self.homes as u64) >> 32) as usize
+        home(hash, self.homes)
+    }
+
+    fn would_crowd(&self, homes: usize) -> bool {
+        let mut next_index = 0;
+        self.from(0).any(|(_, hash, _)| {
+            next_index = home(hash, homes).max(next_index) + 1;
+            next_index - home(hash, homes) > MAX_DISPLACEMENT
+        })
     }
 
     #[cold]
-    fn resize(&mut self) {
-        self.homes = (self.len * 5 / 3).max(MIN_HOMES);
+    fn resize(&mut self, homes: usize) {
+        // A table that has grown for a crowd is sparse on purpose.
+        self.sparse_len = if homes > self.homes { (homes / 3).min(self.len) } else { homes / 3 };
+        self.homes = homes;
         let old = std::mem::replace(&mut self.buckets, Vec::with_capacity(self.homes + SPILL_BUCKETS));
         for bucket in old.into_iter().filter(|bucket| bucket.entry.is_some()) {
             self.buckets.resize_with(self.home(bucket.hash).max(self.buckets.len()), || EMPTY);
@@ -151,3 +199,26 @@ impl Table {
         self.buckets.resize_with((self.homes + SPILL_BUCKETS).max(self.buckets.len()), || EMPTY);
     }
 }
+
+impl Iterator for Entries {
+    type Item = Entry;
+
+    fn next(&mut self) -> Option<Entry> {
+        self.len = self.len.checked_sub(1)?;
+        self.buckets.find_map(|bucket| bucket.entry)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.len, Some(self.len))
+    }
+}
+
+impl ExactSizeIterator for Entries {}
+
+#[inline]
+fn home(hash: u32, homes: usize) -> usize {
+    ((u64::from(hash) * homes as u64) >> 32) as usize
+}
+
+#[cfg(test)]
+mod tests;

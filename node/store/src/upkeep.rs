@@ -1,11 +1,12 @@
 //! The work that no command waits for, in steps short enough that none is felt.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use epsilon_replication::Holding;
 use epsilon_values::Expiry;
 
-use crate::books::{Account, PoolId};
+use crate::books::PoolId;
 use crate::effect::Journal;
 use crate::entry::Lane;
 use crate::eviction::Walk;
@@ -16,28 +17,29 @@ use crate::{Rulebook, Store};
 
 /// The entries that one step looks at: a few hundred microseconds' worth.
 const STEP_ENTRIES: usize = 2048;
+/// Fewer, as each may look at many.
+const STEP_EVICTIONS: usize = 512;
 
 impl Store {
-    /// Takes effect at once for new writes. Upkeep brings the existing keys under it.
+    /// Takes effect at once for new writes. Upkeep brings the existing keys under it. `rules` must descend from the
+    /// present rulebook by [`Rulebook::revise`].
     pub fn set_rules(&mut self, rules: Arc<Rulebook>) {
-        self.books.accounts.resize_with(rules.classes().len(), Account::default);
-        let mut factors_changed = false;
-        for (class, before) in self.rules.classes() {
-            let (before, after) = (&before.policy, &rules.rule(class).policy);
-            let account = &mut self.books.accounts[usize::from(class)];
-            account.retime |= before.ttl != after.ttl;
-            if before.name != after.name {
-                account.counters = Default::default();
+        self.books.follow(&rules);
+        let mut earlier = self.rules.classes().map(|(_, rule)| &rule.policy);
+        for (account, (_, rule)) in self.books.accounts.iter_mut().zip(rules.classes()) {
+            match earlier.next().filter(|before| before.name == rule.policy.name) {
+                Some(before) => account.retime |= before.ttl != rule.policy.ttl,
+                None => (account.retime, account.counters) = (true, Default::default()),
             }
-            factors_changed |= before.replication.factor.is_some() && before != after;
         }
-        factors_changed |= rules.classes().len() > self.rules.classes().len();
+        drop(earlier);
+        let may_keep_more = self.rules.may_keep_less_than(&rules);
         for partition in &mut self.partitions {
             partition.review_from = Some(0);
-            partition.wants_fill |= partition.partial && factors_changed;
+            partition.wants_fill |= partition.partial && may_keep_more;
         }
         self.rules = rules;
-        self.victims.forget();
+        self.post();
     }
 
     /// Reclaims expired keys, applies new rules and roles to old keys, and returns to the budget and the quotas. Call
@@ -54,30 +56,29 @@ impl Store {
             }
             self.next_upkeep = (self.next_upkeep + 1) % self.partitions.len();
         }
-        if self.partitions.iter().all(|partition| partition.review_from.is_none()) {
+        let reviewed = self.partitions.iter().all(|partition| partition.review_from.is_none());
+        if reviewed {
             self.books.accounts.iter_mut().for_each(|account| account.retime = false);
         }
-        let expiring = steps == 0;
-        steps = STEP_ENTRIES;
-        self.rank_pools();
-        while steps > 0 && self.excess_bytes(0) > 0 && self.cheaper_store().is_none() && self.free_one(journal) {
+        let unfinished = steps == 0;
+        steps = STEP_EVICTIONS;
+        self.post();
+        while steps > 0 && self.excess_bytes(0) > 0 && self.cheaper_store().is_none() && self.step_to_free(journal) {
             steps -= 1;
         }
+        // Until then, the books count keys that are gone or belong elsewhere.
+        let books_are_final = reviewed && self.discarded.is_empty();
         for pool in self.books.pools() {
-            self.tend_pool(pool, &mut steps, journal);
+            self.tend_pool(pool, books_are_final && !pool.replica, &mut steps, journal);
         }
         self.post();
-        expiring || steps == 0
+        unfinished || steps == 0
     }
 
-    fn tend_pool(&mut self, pool: PoolId, steps: &mut usize, journal: &mut impl Journal) {
-        // While roles are changing, the books and the quota do not speak of the same partitions.
-        let over_quota = |store: &mut Self| {
-            store.exceeded_limit(pool, 0, 0).is_some()
-                && store.discarded.is_empty()
-                && store.partitions.iter().all(|partition| partition.review_from.is_none())
-        };
-        while *steps > 0 && !pool.replica && over_quota(self) && self.evict_from(pool, journal) {
+    fn tend_pool(&mut self, pool: PoolId, hold_quota: bool, steps: &mut usize, journal: &mut impl Journal) {
+        while hold_quota && *steps > 0 && self.books.pool(pool).evictable_bytes() > 0 && self.is_over_quota(pool.class)
+        {
+            self.step_to_evict(pool, journal);
             *steps -= 1;
         }
         for lane in [Lane::Probation, Lane::Main] {
@@ -91,37 +92,44 @@ impl Store {
         {
             let table = &self.partitions[partition].table;
             let next = table.from(first).map(|(_, hash, _)| hash).filter(|&hash| hash > first).nth(64);
-            for index in self.indexes(partition, first, next.map_or(u32::MAX, |next| next - 1), steps) {
+            for index in self.indexes(partition, first..=next.map_or(u32::MAX, |next| next - 1), steps) {
                 self.review(Spot { partition, index }, journal);
             }
             self.partitions[partition].review_from = next;
-        }
-        // A replica waits for its primary's word, since a hit there may have moved the deadline.
-        while *steps > 0
-            && self.partitions[partition].holding == Holding::Primary
-            && let Some(hashes) = self.partitions[partition].deadlines.take_due(self.now_ms)
-        {
-            for index in self.indexes(partition, *hashes.start(), *hashes.end(), steps) {
-                let spot = Spot { partition, index };
-                match self.entry(spot).deadline_ms() {
-                    Some(deadline_ms) if deadline_ms <= self.now_ms => self.expire(spot, journal),
-                    Some(deadline_ms) => {
-                        let hash = self.place_of(spot).hash;
-                        self.partitions[partition].deadlines.note(hash, deadline_ms, 0);
-                    }
-                    None => {}
-                }
+            if next.is_none() {
+                self.count_as_led(partition, self.partitions[partition].holding == Holding::Primary);
             }
         }
-        *steps = steps.saturating_sub(self.partitions[partition].table.shrink_if_sparse() / 16);
+        while *steps > 0
+            && let Some(hashes) = self.partitions[partition].deadlines.take_due(self.now_ms)
+        {
+            for index in self.indexes(partition, hashes, steps) {
+                self.check_deadline(Spot { partition, index }, journal);
+            }
+        }
+        if *steps > 0 {
+            *steps = steps.saturating_sub(self.partitions[partition].table.shrink_if_sparse() / 16);
+        }
     }
 
-    /// Of the entries with a hash from `first` to `last`, from the back, so that removing one does not move the rest.
-    fn indexes(&self, partition: usize, first: u32, last: u32, steps: &mut usize) -> Vec<usize> {
-        let entries = self.partitions[partition].table.from(first).take_while(|&(_, hash, _)| hash <= last);
-        let mut indexes: Vec<_> = entries.inspect(|(.., entry)| entry.prefetch()).map(|(index, ..)| index).collect();
+    /// Expires the entry, releases it from `ttl.min`, or notes again when it is due.
+    fn check_deadline(&mut self, spot: Spot, journal: &mut impl Journal) {
+        let (entry, hash) = (self.entry(spot), self.place_of(spot).hash);
+        let leads = self.partitions[spot.partition].holding == Holding::Primary;
+        match entry.deadline_ms().filter(|_| leads) {
+            Some(deadline_ms) if deadline_ms <= self.now_ms => self.expire(spot, journal),
+            _ if entry.lane().is_none() => self.alter(spot, |_| ()),
+            Some(deadline_ms) => self.partitions[spot.partition].deadlines.note(hash, deadline_ms, 0),
+            None => {}
+        }
+    }
+
+    /// Of the entries with these hashes, from the back, so that removing one does not move the rest.
+    fn indexes(&self, partition: usize, hashes: RangeInclusive<u32>, steps: &mut usize) -> Vec<usize> {
+        let entries = self.partitions[partition].table.within(hashes);
+        let mut indexes: Vec<_> = entries.inspect(|(_, entry)| entry.prefetch()).map(|(index, _)| index).collect();
         indexes.reverse();
-        *steps = steps.saturating_sub(indexes.len());
+        *steps = steps.saturating_sub(indexes.len().max(1));
         indexes
     }
 

@@ -43,6 +43,14 @@ impl Queue {
         self.lap
     }
 
+    /// Swaps the last item with any of those that were pushed in this lap.
+    pub fn shuffle_last(&mut self, random: &mut fastrand::Rng) {
+        let [last, other] = [self.len - 1, random.usize(self.due..self.len)]
+            .map(|position| ((self.head + position) / CHUNK_ITEMS, (self.head + position) % CHUNK_ITEMS));
+        let handle = self.chunks[last.0][last.1];
+        self.chunks[last.0][last.1] = std::mem::replace(&mut self.chunks[other.0][other.1], handle);
+    }
+
     /// The first item, with the mark that its entry must bear.
     #[inline]
     pub fn front(&mut self) -> Option<(Handle, bool)> {
@@ -73,3 +81,6 @@ impl Queue {
         self.len > 2 * self.entries as usize + SPARE_ITEMS
     }
 }
+
+#[cfg(test)]
+mod tests;

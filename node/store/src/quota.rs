@@ -1,0 +1,96 @@
+//! Holding a policy to its `limits.memory` and `limits.entries`, with its own keys.
+
+use epsilon_control::policy::MemoryLimit;
+
+use crate::books::PoolId;
+use crate::effect::Journal;
+use crate::room::steps_to_free;
+use crate::rules::Class;
+use crate::{Key, Store};
+
+/// What a store's part of each quota is worked out from.
+#[derive(Default)]
+pub(crate) struct Share {
+    /// The partitions whose entries are booked as primaries.
+    led_partitions: u64,
+    /// 0: not known yet, so a percentage limits nothing.
+    cluster_capacity_bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Quota {
+    max_bytes: u64,
+    max_entries: u64,
+}
+
+impl Quota {
+    fn broken_by(self, entries: u64, bytes: u64) -> Option<&'static str> {
+        (bytes > self.max_bytes).then_some("limits.memory").or((entries > self.max_entries).then_some("limits.entries"))
+    }
+}
+
+impl Store {
+    /// The data budgets of all the cluster's nodes, divided by the number of copies.
+    pub fn set_cluster_capacity(&mut self, bytes: u64) {
+        self.share.cluster_capacity_bytes = bytes;
+    }
+
+    /// A partition that has been handed over counts until its entries have left the books of the primaries.
+    pub(crate) fn count_as_led(&mut self, partition: usize, led: bool) {
+        let before = std::mem::replace(&mut self.partitions[partition].counts_as_led, led);
+        self.share.led_partitions = self.share.led_partitions + u64::from(led) - u64::from(before);
+    }
+
+    /// The error is the limit that evicting could not hold.
+    pub(crate) fn hold_quota(
+        &mut self,
+        key: &Key<'_>,
+        bytes: u64,
+        journal: &mut impl Journal,
+    ) -> Result<(), &'static str> {
+        let id = PoolId { class: key.class, replica: false };
+        let mut quota = self.quota(key.class);
+        if self.books.pool(id).entries >= quota.max_entries && self.find(key).is_some() {
+            quota.max_entries = u64::MAX;
+        }
+        if let Some(limit) = quota.broken_by(0, bytes) {
+            return Err(limit);
+        }
+        let before_bytes = self.books.pool(id).bytes;
+        for _ in 0..steps_to_free(bytes) {
+            let pool = self.books.pool(id);
+            if quota.broken_by(pool.entries + 1, pool.bytes + bytes).is_none() || pool.bytes + 2 * bytes <= before_bytes
+            {
+                break;
+            }
+            let (pinned_entries, pinned_bytes) =
+                (pool.entries - pool.evictable_entries(), pool.bytes - pool.evictable_bytes());
+            if !self.free_discarded() {
+                if let Some(limit) = quota.broken_by(pinned_entries + 1, pinned_bytes + bytes) {
+                    return Err(limit);
+                }
+                self.step_to_evict(id, journal);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_over_quota(&self, class: Class) -> bool {
+        let pool = self.books.pool(PoolId { class, replica: false });
+        self.quota(class).broken_by(pool.entries, pool.bytes).is_some()
+    }
+
+    /// This store's part: that of the partitions which it leads.
+    fn quota(&self, class: Class) -> Quota {
+        let Share { led_partitions, cluster_capacity_bytes } = self.share;
+        let limits = &self.rules.rule(class).policy.limits;
+        let bytes = limits.memory.and_then(|memory| match memory {
+            MemoryLimit::Bytes(bytes) => Some(bytes),
+            MemoryLimit::Percent(_) if cluster_capacity_bytes == 0 => None,
+            MemoryLimit::Percent(percent) => Some(cluster_capacity_bytes / 100 * u64::from(percent)),
+        });
+        let partitions = u64::from(self.layout.partitioning.count());
+        let part = |whole: u64| whole.saturating_mul(led_partitions.max(1)).div_ceil(partitions);
+        Quota { max_bytes: bytes.map_or(u64::MAX, part), max_entries: limits.entries.map_or(u64::MAX, part) }
+    }
+}
