@@ -150,9 +150,10 @@ spec:
               cpu:
                 default: 250m
                 description: Each node's CPU request, such as 250m, 0.5 or 2. No limit is set.
+                exclusiveMinimum: true
                 maxLength: 32
                 maximum: 512.0
-                minimum: 0.001
+                minimum: 0.0
                 nullable: false
                 pattern: ^([0-9]+m|[0-9]*[.]?[0-9]+)$
                 x-kubernetes-preserve-unknown-fields: true

@@ -28,6 +28,10 @@ pub struct Health {
     pub message: String,
 }
 
+pub fn holds(conditions: &[Condition], kind: &str) -> bool {
+    conditions.iter().any(|condition| condition.type_ == kind && condition.status == "True")
+}
+
 impl Health {
     pub fn ready(reason: &'static str, message: impl Into<String>) -> Self {
         Self { ready: true, activity: Activity::Settled, reason, message: message.into() }

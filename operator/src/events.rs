@@ -34,7 +34,7 @@ pub struct Events {
 #[derive(Clone, PartialEq)]
 struct Notice {
     severity: &'static str,
-    reason: &'static str,
+    reason: String,
     note: String,
     regarding: ObjectReference,
 }
@@ -54,11 +54,11 @@ impl Events {
         Self { queue }
     }
 
-    pub fn normal(&self, regarding: &impl Resource<DynamicType = ()>, reason: &'static str, note: impl Into<String>) {
+    pub fn normal(&self, regarding: &impl Resource<DynamicType = ()>, reason: &str, note: impl Into<String>) {
         self.publish(Notice::new("Normal", regarding.object_ref(&()), reason, note.into()));
     }
 
-    pub fn warning(&self, regarding: &impl Resource<DynamicType = ()>, reason: &'static str, note: impl Into<String>) {
+    pub fn warning(&self, regarding: &impl Resource<DynamicType = ()>, reason: &str, note: impl Into<String>) {
         self.publish(Notice::new("Warning", regarding.object_ref(&()), reason, note.into()));
     }
 
@@ -71,12 +71,17 @@ impl Events {
 }
 
 impl Notice {
-    fn new(severity: &'static str, regarding: ObjectReference, reason: &'static str, mut note: String) -> Self {
+    fn new(severity: &'static str, regarding: ObjectReference, reason: &str, mut note: String) -> Self {
         if note.len() > MAX_NOTE_BYTES {
             note.truncate(note.floor_char_boundary(MAX_NOTE_BYTES - '…'.len_utf8()));
             note.push('…');
         }
-        Self { severity, reason, note, regarding: ObjectReference { resource_version: None, ..regarding } }
+        Self {
+            severity,
+            reason: reason.to_owned(),
+            note,
+            regarding: ObjectReference { resource_version: None, ..regarding },
+        }
     }
 }
 
@@ -91,7 +96,7 @@ async fn write(client: &Client, notice: Notice, instance: &str) {
         event_time: Some(MicroTime(Timestamp::now())),
         type_: Some(severity.to_owned()),
         action: Some("Reconcile".to_owned()),
-        reason: Some(reason.to_owned()),
+        reason: Some(reason.clone()),
         note: Some(note),
         regarding: Some(regarding),
         reporting_controller: Some(OPERATOR.to_owned()),

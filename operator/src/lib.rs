@@ -1,4 +1,5 @@
-//! The Epsilon operator. Its loop is observe, validate, plan, apply, report; these are the parts that it is made of.
+//! The Epsilon operator. The [`controller`] gives each cluster a `reconciler`, whose loop is observe, validate, plan,
+//! apply, report, and a `conductor`, which keeps its partition map. These are the parts that they are made of:
 //!
 //! - Observe: [`watch`] mirrors the API server and says which cluster to look at; [`pods`] reads a pod's facts;
 //!   [`node_stream`] talks to one cache node.
@@ -13,6 +14,8 @@ pub mod apply;
 pub mod certificates;
 pub mod children;
 pub mod conditions;
+mod conductor;
+pub mod controller;
 mod digest;
 pub mod events;
 pub mod figures;
@@ -22,6 +25,7 @@ pub mod node_stream;
 pub mod options;
 pub mod pods;
 mod quantity;
+mod reconciler;
 pub mod secrets;
 pub mod status;
 pub mod telemetry;

@@ -1,0 +1,129 @@
+//! What each pod needs in order to match the spec: nothing, new memory in place, or a restart.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use epsilon_control::{MemberState, data_budget_bytes};
+use epsilon_crds::ValidCluster;
+use tokio::time::Instant;
+
+use crate::conditions::Health;
+use crate::conductor::Standing;
+use crate::figures;
+use crate::pods::{PodFacts, Resize};
+
+/// How long a resize in place may take before the pod is restarted instead.
+const RESIZE_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, PartialEq)]
+pub enum Chore<'a> {
+    Restart(&'a PodFacts),
+    Resize(&'a PodFacts),
+}
+
+/// Pods are known by UID here.
+#[derive(Default)]
+pub struct Upkeep {
+    /// The memory that pods are being brought to. `None` while that has to wait.
+    target_bytes: Option<u64>,
+    resizing_since: HashMap<String, Instant>,
+    refused: HashSet<String>,
+    outdated: HashSet<String>,
+    /// Why the spec's memory is too little.
+    shortfall: Option<String>,
+}
+
+impl Upkeep {
+    pub fn plan<'a>(
+        &mut self,
+        cluster: &ValidCluster,
+        template_hash: Option<&str>,
+        pods: &'a [PodFacts],
+        standing: Option<&Standing>,
+        now: Instant,
+    ) -> Vec<Chore<'a>> {
+        self.aim(cluster, pods, standing);
+        let off_target = |pod: &&PodFacts| {
+            self.target_bytes.is_some_and(|bytes| (pod.memory_bytes, pod.requested_memory_bytes) != (bytes, bytes))
+        };
+        let since = |pod: &PodFacts| (pod.uid.clone(), *self.resizing_since.get(&pod.uid).unwrap_or(&now));
+        self.resizing_since = pods.iter().filter(off_target).map(since).collect();
+        self.refused.retain(|uid| self.resizing_since.contains_key(uid));
+        let outdated = |pod: &&PodFacts| pod.template_hash.as_deref() != template_hash || self.cannot_resize(pod, now);
+        self.outdated = pods.iter().filter(outdated).map(|pod| pod.uid.clone()).collect();
+
+        let Some(standing) = standing.filter(|_| !cluster.paused) else { return Vec::new() };
+        pods.iter().filter(|pod| !pod.terminating).filter_map(|pod| self.chore(pod, standing)).collect()
+    }
+
+    pub fn note_refusal(&mut self, pod: &PodFacts, memory_bytes: u64) {
+        if self.target_bytes == Some(memory_bytes) {
+            self.refused.insert(pod.uid.clone());
+        }
+    }
+
+    pub fn is_outdated(&self, pod: &PodFacts) -> bool {
+        self.outdated.contains(&pod.uid)
+    }
+
+    pub fn outdated_count(&self) -> usize {
+        self.outdated.len()
+    }
+
+    pub fn is_resizing(&self) -> bool {
+        !self.resizing_since.is_empty()
+    }
+
+    /// What the node may use: less before its limit falls, and more only after that has risen.
+    pub fn memory_bytes(&self, pod: &PodFacts) -> u64 {
+        pod.memory_bytes.min(pod.requested_memory_bytes).min(self.target_bytes.unwrap_or(u64::MAX))
+    }
+
+    pub fn stall(&self) -> Option<Health> {
+        self.shortfall.as_ref().map(|message| Health::stalled("WouldNotFit", message))
+    }
+
+    fn aim(&mut self, cluster: &ValidCluster, pods: &[PodFacts], standing: Option<&Standing>) {
+        let shrinking = || pods.iter().filter(|pod| pod.ready && pod.memory_bytes > cluster.memory_bytes);
+        let pinned_bytes = |pod: &PodFacts| Some(standing?.nodes.get(&pod.ordinal)?.usage.unevictable_bytes);
+        let most_pinned_bytes = shrinking().filter_map(pinned_bytes).max().unwrap_or(0);
+        let budget_bytes = data_budget_bytes(cluster.memory_bytes);
+        self.shortfall = (most_pinned_bytes > budget_bytes).then(|| {
+            let (memory, room, pinned) =
+                (&cluster.memory.0, figures::size(budget_bytes), figures::size(most_pinned_bytes));
+            format!("A node holds {pinned} that may not be evicted, but memory: {memory} leaves room for {room}")
+        });
+        let may_resize =
+            !cluster.paused && self.shortfall.is_none() && shrinking().all(|pod| pinned_bytes(pod).is_some());
+        let target_bytes = may_resize.then_some(cluster.memory_bytes);
+        if std::mem::replace(&mut self.target_bytes, target_bytes) != target_bytes {
+            self.resizing_since.clear();
+            self.refused.clear();
+        }
+    }
+
+    fn cannot_resize(&self, pod: &PodFacts, now: Instant) -> bool {
+        let infeasible =
+            matches!(pod.resize, Resize::Infeasible(_)) && Some(pod.requested_memory_bytes) == self.target_bytes;
+        self.resizing_since.get(&pod.uid).is_some_and(|&since| {
+            infeasible || pod.failure.is_some() || self.refused.contains(&pod.uid) || now > since + RESIZE_PATIENCE
+        })
+    }
+
+    fn chore<'a>(&self, pod: &'a PodFacts, standing: &Standing) -> Option<Chore<'a>> {
+        if self.is_outdated(pod) {
+            // One that never came up has nothing to hand off, and would otherwise block the fix of its own fault.
+            let members = &standing.record.map.members;
+            let serves =
+                members.iter().any(|member| member.id.ordinal == pod.ordinal && member.state != MemberState::Absent);
+            let broken = pod.failure.is_some() && !serves;
+            return (broken || standing.summary.restart == Some(pod.ordinal)).then_some(Chore::Restart(pod));
+        }
+        let target_bytes = self.target_bytes.filter(|&bytes| bytes != pod.requested_memory_bytes)?;
+        let has_made_room = standing.nodes.get(&pod.ordinal).is_some_and(|node| {
+            node.usage.used_bytes <= data_budget_bytes(target_bytes)
+                && node.usage.budget_bytes <= data_budget_bytes(target_bytes)
+        });
+        (target_bytes >= pod.memory_bytes || has_made_room).then_some(Chore::Resize(pod))
+    }
+}
