@@ -82,6 +82,10 @@ impl Partition {
     fn reassign(&mut self, assignment: &Assignment, around: &mut Surroundings<impl Copies>) {
         let restarted = assignment.started != self.assignment.started;
         self.assignment = assignment.clone();
+        if restarted {
+            // After a lost map, the start that counts may be an earlier one, with earlier terms.
+            (self.fence, self.yielded) = (0, None);
+        }
         self.fence = self.fence.max(assignment.predecessor.map_or(assignment.term, |from| from.term));
         let holds = assignment.has_copy_on(self.me);
         if (restarted || !holds) && !matches!(self.role, Role::Outside) {

@@ -221,6 +221,21 @@ fn a_hand_off_loses_nothing_even_if_only_the_heir_has_the_map() {
 }
 
 #[test]
+fn a_rebuilt_map_that_goes_back_to_an_earlier_start_is_followed() {
+    let mut net = Net::new(led_by(A, 1, &[], &[]));
+    net.write(A, 1, b"one");
+    let mut interim = map(2, &[B], led_by(B, 2, &[], &[]));
+    interim.partitions[0].started = 2;
+    let (replicator, keys) = net.nodes.get_mut(&B).unwrap();
+    replicator.on_map(&interim, keys);
+    net.write(B, 2, b"two");
+    net.epoch = 2;
+    net.publish(&[A, B], led_by(A, 1, &[], &[B]));
+    assert_eq!(net.signals(A), [SignalKind::CaughtUp(B)]);
+    assert_eq!(net.keys(B).values, net.keys(A).values);
+}
+
+#[test]
 fn a_reader_skips_messages_from_a_later_release() {
     let ping = Message::Ping(Ping { sent_ms: 7, epoch: 3, full: true });
     let mut bytes = vec![200, 2, 0, 0, 0, 9, 9];

@@ -6,7 +6,7 @@
 //! calls [`adopt`](Coordinator::adopt), and only then sends the map to the nodes. Everything that must outlive the
 //! operator is in the [`Record`].
 //!
-//! A proposal is made in stages, one to a module:
+//! Unless `recovery` finds the record lost, a proposal is made in stages, one to a module:
 //!
 //! 1. `roster`: which nodes are up, down or gone.
 //! 2. `sizing`: how many nodes there should be, and which is next to restart.
@@ -18,6 +18,7 @@
 mod membership;
 mod moves;
 mod record;
+mod recovery;
 mod repair;
 mod roster;
 mod seating;
@@ -27,6 +28,7 @@ mod summary;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use epsilon_control::message::Welcome;
 use epsilon_control::report::{Report, Usage};
@@ -36,6 +38,7 @@ pub use record::Record;
 pub use summary::Summary;
 
 use moves::Mover;
+use recovery::Footing;
 use roster::{Health, Roster};
 
 /// What the spec asks for.
@@ -100,8 +103,13 @@ impl Coordinator {
     }
 
     /// Takes `record` as the stored one: a proposal once it is stored, or whatever another writer stored instead.
+    /// If the stored one has been lost, that is the default record, and the next proposal rebuilds it.
     pub fn adopt(&mut self, record: Record) {
-        self.stored = record;
+        let replaced = std::mem::replace(&mut self.stored, record);
+        // A welcome shows only the map that a node had when its stream opened.
+        if replaced.map.epoch > self.stored.map.epoch {
+            self.roster.remember(Arc::new(replaced.map));
+        }
     }
 
     pub fn on_welcome(&mut self, welcome: Welcome, now_ms: u64) {
@@ -129,18 +137,14 @@ impl Coordinator {
 
     /// The next record, unless the stored one is right for now.
     pub fn propose(&mut self, goal: &Goal, pods: &Pods, now_ms: u64) -> Option<Proposal> {
-        self.roster.note(&self.stored, now_ms);
-        let newer_map = self.roster.map_newer_than(self.stored.map.epoch);
-        let unsure = newer_map.is_some() || self.stored.map.epoch == 0;
-        if unsure && self.roster.expects_arrivals(0..goal.replicas, now_ms) {
-            return None;
-        }
-        if let Some(map) = newer_map {
-            return Some(Proposal { record: Record::rebuilt(map), notices: vec![Notice::MapRebuilt] });
-        }
-
+        self.roster.note(&self.stored, goal.failover_after_ms, now_ms);
+        let epoch = match recovery::assess(&self.stored, &self.roster, goal, pods, now_ms) {
+            Footing::Unsure => return None,
+            Footing::Rebuilt(record) => return Some(Proposal { record, notices: vec![Notice::MapRebuilt] }),
+            Footing::Firm { next_epoch } => next_epoch,
+        };
         let mut next = self.stored.clone();
-        next.map.epoch += 1;
+        next.map.epoch = epoch;
         next.map.partitions.resize_with(goal.partitions.into(), Default::default);
         let mut notices = Vec::new();
         let mut scene = self.scene(goal, pods, now_ms);
@@ -153,6 +157,7 @@ impl Coordinator {
             seating::reseat(&mut next, &scene);
             notices = advance_partitions(&mut next, &scene);
             membership::grade(&mut next, &self.stored, &scene);
+            membership::count_believed(&mut next, &self.stored, &scene);
         }
         next.differs_from(&self.stored).then_some(Proposal { record: next, notices })
     }
@@ -193,6 +198,7 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
     let epoch = next.map.epoch;
     let signals = scene.roster.signals(&next.map);
     let mut mover = Mover::new(next, scene);
+    let silent_may_serve = repair::silent_may_serve(next, scene);
     let mut failovers = BTreeMap::<NodeId, usize>::new();
     let mut restarted = 0;
     for (index, assignment) in next.map.partitions.iter_mut().enumerate() {
@@ -200,7 +206,7 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
         let signals = signals.get(&index).map_or(&[][..], Vec::as_slice);
         let answered = repair::heed(assignment, signals, epoch);
         let target = next.targets.get(index).map_or(&[][..], Vec::as_slice);
-        match repair::fail_over(assignment, scene, epoch) {
+        match repair::fail_over(assignment, scene, silent_may_serve, epoch) {
             repair::Outcome::Led => mover.advance(assignment, target, signals, epoch),
             repair::Outcome::Promoted { from } => {
                 *failovers.entry(from).or_default() += 1;

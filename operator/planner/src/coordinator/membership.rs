@@ -36,7 +36,6 @@ pub(super) fn grade(next: &mut Record, stored: &Record, scene: &Scene) {
     let peers_know = scene.all_have(stored);
     let up = || next.map.members.iter().map(|member| member.id).filter(|&node| scene.is_up(node));
     let all_stopping = up().all(|node| scene.is_stopping(next, node));
-    let heir_may_come = up().count() < usize::from(pods_wanted);
 
     let grade = |member: &Member| {
         let node = member.id;
@@ -46,7 +45,7 @@ pub(super) fn grade(next: &mut Record, stored: &Record, scene: &Scene) {
         let left_alone = scene
             .roster
             .leaving_ms(node, scene.now_ms)
-            .is_some_and(|waited_ms| all_stopping && (!heir_may_come || waited_ms > HEIR_GRACE_MS));
+            .is_some_and(|waited_ms| all_stopping && waited_ms > HEIR_GRACE_MS);
         let placed = next.has_seat(node.ordinal) || holding.contains(&node);
         Some(match (scene.health(node), member.state) {
             (Health::Down | Health::Gone, state) if empty && (state == MemberState::Released || !placed) => {
@@ -64,6 +63,17 @@ pub(super) fn grade(next: &mut Record, stored: &Record, scene: &Scene) {
     };
     next.map.members =
         next.map.members.iter().filter_map(|member| Some(Member { state: grade(member)?, ..member.clone() })).collect();
+}
+
+/// A member that has missed the cluster's growth still counts its majority among the old members.
+pub(super) fn count_believed(next: &mut Record, stored: &Record, scene: &Scene) {
+    let knows = |member: &Member| scene.roster.report(member.id).is_some_and(|report| report.epoch >= stored.map.epoch);
+    let believed = match stored.map.members.len() {
+        0 => usize::MAX,
+        members if stored.map.members.iter().all(knows) => members,
+        _ => stored.fewest_believed_members,
+    };
+    next.fewest_believed_members = believed.min(next.map.members.len());
 }
 
 fn holders(map: &PartitionMap) -> BTreeSet<NodeId> {

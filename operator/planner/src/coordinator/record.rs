@@ -1,12 +1,9 @@
 //! What is stored for a cluster: the map, and the intent behind it.
 
-use epsilon_control::{Assignment, Epoch, Member, NodeId, Ordinal, PartitionMap};
+use epsilon_control::{Assignment, Member, NodeId, Ordinal, PartitionMap};
 use serde::{Deserialize, Serialize};
 
 use crate::placement::Seat;
-
-/// A rebuilt map skips this many epochs, in case a node that did not answer has seen later ones.
-const REBUILD_EPOCH_GAP: Epoch = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -25,19 +22,11 @@ pub struct Record {
     pub restarting: Option<NodeId>,
     /// How often a partition has lost its last in-sync copy.
     pub restarted_empty: u64,
+    /// The fewest members in any map that a member may still be serving under.
+    pub fewest_believed_members: usize,
 }
 
 impl Record {
-    /// From the newest map that any node serves under, when the stored one is lost or older.
-    pub(super) fn rebuilt(map: &PartitionMap) -> Self {
-        let mut map = map.clone();
-        map.epoch += REBUILD_EPOCH_GAP;
-        map.partitions.iter_mut().for_each(|assignment| assignment.revision = map.epoch);
-        let replicas = map.members.last().map_or(0, |member| member.id.ordinal + 1);
-        let copies = map.partitions.iter().map(|assignment| assignment.followers().count() + 1).min();
-        Self { replicas, replication_factor: copies.unwrap_or(1) as u8, map, ..Self::default() }
-    }
-
     /// For a cluster of no nodes.
     pub(super) fn empty(&mut self) {
         let epoch = self.map.epoch;

@@ -3,8 +3,8 @@
 use epsilon_control::report::SignalKind;
 use epsilon_control::{Assignment, Epoch, NodeId};
 
-use super::Scene;
 use super::roster::Health;
+use super::{Record, Scene};
 
 pub(super) enum Outcome {
     /// Its primary is up.
@@ -45,7 +45,7 @@ pub(super) fn heed(assignment: &mut Assignment, signals: &[(NodeId, SignalKind)]
     answered
 }
 
-pub(super) fn fail_over(assignment: &mut Assignment, scene: &Scene, epoch: Epoch) -> Outcome {
+pub(super) fn fail_over(assignment: &mut Assignment, scene: &Scene, silent_may_serve: bool, epoch: Epoch) -> Outcome {
     let Some(primary) = assignment.primary else { return Outcome::Lost };
     let outcome = match scene.health(primary) {
         Health::Up => Outcome::Led,
@@ -56,7 +56,7 @@ pub(super) fn fail_over(assignment: &mut Assignment, scene: &Scene, epoch: Epoch
                 promote(assignment, heir, epoch);
                 Outcome::Promoted { from: primary }
             }
-            None if assignment.synced_copies().all(|node| is_past_hope(scene, node)) => Outcome::Lost,
+            None if assignment.synced_copies().all(|node| is_past_hope(scene, node, silent_may_serve)) => Outcome::Lost,
             None => Outcome::Waiting,
         },
     };
@@ -72,13 +72,20 @@ pub(super) fn fail_over(assignment: &mut Assignment, scene: &Scene, epoch: Epoch
     outcome
 }
 
+/// Whether the members that run unheard are enough to renew each other's leases, as a lone member always is.
+pub(super) fn silent_may_serve(record: &Record, scene: &Scene) -> bool {
+    let members = record.map.members.iter().map(|member| member.id);
+    let silent = members.filter(|&node| !scene.is_up(node) && scene.roster.seems_to_run(node, scene.pods));
+    silent.count() > record.fewest_believed_members / 2
+}
+
 /// By then a node that is merely cut off has also stopped answering, as nobody has renewed its lease.
-fn is_past_hope(scene: &Scene, node: NodeId) -> bool {
+fn is_past_hope(scene: &Scene, node: NodeId, silent_may_serve: bool) -> bool {
     let patience_ms = scene.goal.replace_after_ms.max(2 * scene.goal.failover_after_ms);
     let lost_ms = || scene.roster.vacant_ms(node.ordinal, scene.now_ms).min(scene.roster.silent_ms(node, scene.now_ms));
     match scene.health(node) {
         Health::Gone => true,
-        Health::Down => lost_ms() > patience_ms,
+        Health::Down => lost_ms() > patience_ms && !(silent_may_serve && scene.roster.seems_to_run(node, scene.pods)),
         Health::Up | Health::Unknown => false,
     }
 }

@@ -1,6 +1,6 @@
 //! What the operator has heard from each pod, and what follows for each member's health.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -27,9 +27,16 @@ pub(super) enum Health {
 pub(super) struct Roster {
     started_ms: u64,
     last_arrival_ms: u64,
+    /// When the roster was last noted, and since when that has gone on without a long pause.
+    noted_ms: u64,
+    attentive_since_ms: u64,
     streams: BTreeMap<Ordinal, Stream>,
-    /// The newest map in any welcome.
+    /// The newest map in any welcome, or that the stored record has fallen behind.
     newest_map: Option<Arc<PartitionMap>>,
+    /// The highest epoch in any report, and when it was first seen.
+    highest_reported: (Epoch, u64),
+    /// The members of the stored map, as last noted.
+    members: BTreeSet<NodeId>,
     /// Since when the stored map has had no member, or an absent one, for each of these ordinals.
     vacant_since_ms: BTreeMap<Ordinal, u64>,
 }
@@ -45,6 +52,8 @@ pub(super) struct Contact {
     pub id: NodeId,
     pub address: SocketAddr,
     heard_ms: u64,
+    /// When another writer's map first listed another node for this pod. Either of the two may be the later process.
+    rivalled_ms: Option<u64>,
     leaving_since_ms: Option<u64>,
     report: Option<Report>,
     usage: Option<Usage>,
@@ -55,8 +64,12 @@ impl Roster {
         Self {
             started_ms: now_ms,
             last_arrival_ms: now_ms,
+            noted_ms: now_ms,
+            attentive_since_ms: now_ms,
             streams: BTreeMap::new(),
             newest_map: None,
+            highest_reported: (0, now_ms),
+            members: BTreeSet::new(),
             vacant_since_ms: BTreeMap::new(),
         }
     }
@@ -67,14 +80,23 @@ impl Roster {
             self.last_arrival_ms = now_ms;
         }
         let (leaving_since_ms, usage) = known.map_or((None, None), |node| (node.leaving_since_ms, node.usage));
-        let node = Contact { id, address, heard_ms: now_ms, leaving_since_ms, report: None, usage };
+        let node = Contact { id, address, heard_ms: now_ms, rivalled_ms: None, leaving_since_ms, report: None, usage };
         self.streams.insert(id.ordinal, Stream { node: Some(node), ..Stream::default() });
-        self.newest_map = self.newest_map.take().into_iter().chain(map).max_by_key(|map| map.epoch);
+        if let Some(map) = map {
+            self.remember(map);
+        }
+    }
+
+    pub fn remember(&mut self, map: Arc<PartitionMap>) {
+        self.newest_map = self.newest_map.take().into_iter().chain([map]).max_by_key(|map| map.epoch);
     }
 
     pub fn on_report(&mut self, ordinal: Ordinal, mut report: Report, now_ms: u64) {
         let Some(node) = self.streams.get_mut(&ordinal).and_then(|stream| stream.node.as_mut()) else { return };
         node.heard_ms = now_ms;
+        if report.epoch > self.highest_reported.0 {
+            self.highest_reported = (report.epoch, now_ms);
+        }
         node.leaving_since_ms = node.leaving_since_ms.or(report.leaving.then_some(now_ms));
         node.usage = report.usage.take().or(node.usage.take());
         node.report = Some(report);
@@ -85,8 +107,26 @@ impl Roster {
         (stream.closed, stream.refused) = (true, refused);
     }
 
+    pub fn note(&mut self, stored: &Record, after_ms: u64, now_ms: u64) {
+        if now_ms > std::mem::replace(&mut self.noted_ms, now_ms) + after_ms {
+            self.attentive_since_ms = now_ms;
+        }
+        self.note_rivals(&stored.map, now_ms);
+        self.note_vacancies(stored, now_ms);
+    }
+
+    fn note_rivals(&mut self, map: &PartitionMap, now_ms: u64) {
+        self.members.retain(|&node| map.member(node).is_some());
+        for member in map.members.iter().filter(|member| self.members.insert(member.id)) {
+            let contact = self.streams.get_mut(&member.id.ordinal).and_then(|stream| stream.node.as_mut());
+            if let Some(contact) = contact.filter(|contact| contact.id != member.id) {
+                contact.rivalled_ms = Some(now_ms);
+            }
+        }
+    }
+
     /// Vacancies are timed from the stored map, since it is the map that stops a node's peers from backing it.
-    pub fn note(&mut self, stored: &Record, now_ms: u64) {
+    fn note_vacancies(&mut self, stored: &Record, now_ms: u64) {
         let vacant = |ordinal| stored.member_at(ordinal).is_none_or(|member| member.state == MemberState::Absent);
         self.vacant_since_ms.retain(|&ordinal, _| vacant(ordinal));
         let members = stored.map.members.iter().map(|member| member.id.ordinal);
@@ -115,12 +155,24 @@ impl Roster {
         self.newest_map.as_deref().filter(|map| map.epoch > epoch)
     }
 
+    pub fn highest_reported_epoch(&self) -> Epoch {
+        self.highest_reported.0
+    }
+
+    /// Whether a node has lately reported an epoch above `epoch`. Another operator wrote that map, and may restore it.
+    pub fn expects_map_newer_than(&self, epoch: Epoch, now_ms: u64) -> bool {
+        let (reported, since_ms) = self.highest_reported;
+        reported > epoch && now_ms < since_ms + ARRIVAL_GRACE_MS
+    }
+
     /// Whether one of `ordinals` has yet to answer, and is still worth waiting for.
     pub fn expects_arrivals(&self, mut ordinals: impl Iterator<Item = Ordinal>, now_ms: u64) -> bool {
-        let answers =
-            |stream: &Stream| !stream.closed && stream.node.as_ref().is_some_and(|node| node.report.is_some());
-        now_ms < self.last_arrival_ms + ARRIVAL_GRACE_MS
-            && ordinals.any(|ordinal| !self.streams.get(&ordinal).is_some_and(answers))
+        now_ms < self.last_arrival_ms + ARRIVAL_GRACE_MS && ordinals.any(|ordinal| !self.answers(ordinal))
+    }
+
+    pub fn answers(&self, ordinal: Ordinal) -> bool {
+        let open = self.streams.get(&ordinal).filter(|stream| !stream.closed);
+        open.and_then(|stream| stream.node.as_ref()).is_some_and(|node| node.report.is_some())
     }
 
     /// The nodes that have reported within `after_ms`, on a stream that is still open.
@@ -156,10 +208,7 @@ impl Roster {
             |report: &Report| !report.unheard.is_empty() && report.unheard.len() + 1 >= map.members.len();
         let in_company = heard.values().filter(|report| !hears_nobody(report)).count();
         let missed_by = |node: NodeId| heard.values().filter(|report| report.unheard.contains(&node)).count();
-        let unexplained = |node: NodeId| {
-            pods.get(&node.ordinal).is_some_and(|pod| pod.ready)
-                && !self.streams.get(&node.ordinal).is_some_and(|stream| stream.refused)
-        };
+        let unexplained = |node: NodeId| self.seems_to_run(node, pods);
         // If more nodes have fallen silent than still answer, it is likelier that the operator is on the wrong side.
         let silent = map.members.iter().filter(|member| !heard.contains_key(&member.id));
         let outnumbered = silent.filter(|member| unexplained(member.id)).count() > heard.len();
@@ -171,13 +220,17 @@ impl Roster {
             }
             let stream = self.streams.get(&node.ordinal);
             let contact = stream.and_then(|stream| stream.node.as_ref());
-            if contact.is_some_and(|contact| contact.id != node) {
+            let is_later =
+                |other: &Contact| other.rivalled_ms.is_none_or(|since_ms| other.heard_ms > since_ms + after_ms);
+            if contact.is_some_and(|contact| contact.id != node && is_later(contact)) {
                 return Health::Gone;
             }
+            let contact = contact.filter(|contact| contact.id == node);
             let refused = stream.is_some_and(|stream| stream.refused);
             let hung_up = contact.is_some() && stream.is_some_and(|stream| stream.closed);
             let overdue = now_ms > contact.map_or(self.started_ms, |contact| contact.heard_ms) + after_ms;
-            let podless = !pods.contains_key(&node.ordinal);
+            // Unless this operator has met the node, its view of the pods may date from before the node's pod.
+            let podless = contact.is_some() && !pods.contains_key(&node.ordinal);
             let confirmed = match heard.len() {
                 0 => refused || podless,
                 witnesses => 2 * missed_by(node) > witnesses && !(outnumbered && unexplained(node)),
@@ -191,9 +244,15 @@ impl Roster {
         map.members.iter().map(|member| (member.id, judge(member.id, member.state == MemberState::Absent))).collect()
     }
 
-    /// How long it is since the operator heard `node`.
+    /// Kubernetes calls its pod Ready, and no connection to it has been refused.
+    pub fn seems_to_run(&self, node: NodeId, pods: &Pods) -> bool {
+        pods.get(&node.ordinal).is_some_and(|pod| pod.ready)
+            && !self.streams.get(&node.ordinal).is_some_and(|stream| stream.refused)
+    }
+
+    /// How long the operator has listened for `node` in vain. One that was frozen has reports still to read.
     pub fn silent_ms(&self, node: NodeId, now_ms: u64) -> u64 {
-        now_ms - self.contact(node).map_or(self.started_ms, |contact| contact.heard_ms)
+        now_ms - self.contact(node).map_or(0, |contact| contact.heard_ms).max(self.attentive_since_ms)
     }
 
     fn contact(&self, node: NodeId) -> Option<&Contact> {

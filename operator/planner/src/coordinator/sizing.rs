@@ -1,7 +1,7 @@
 //! How many nodes there should be, and which of them a rollout restarts next.
 
 use epsilon_control::report::Usage;
-use epsilon_control::{MemberState, NodeId};
+use epsilon_control::{MemberState, NodeId, Ordinal};
 
 use super::{Record, Scene};
 use crate::autoscaler::{Shortfall, unevictable_fits};
@@ -35,7 +35,13 @@ pub(super) fn choose_restart(next: &mut Record, scene: &Scene) {
         let outdated = next.map.members.iter().rev().map(|member| member.id).find(due)?;
         is_at_rest(next, scene).then_some(outdated)
     };
-    next.restarting = next.restarting.filter(due).or_else(candidate);
+    // A node that has been told to stop cannot wait, and the rollout can.
+    let is_leaving = |node| scene.roster.report(node).is_some_and(|report| report.leaving);
+    let has_way = |node: &NodeId| {
+        let mut seated = next.map.members.iter().filter(|member| member.id.ordinal < next.replicas);
+        is_leaving(*node) || !seated.any(|member| is_leaving(member.id))
+    };
+    next.restarting = next.restarting.filter(due).filter(has_way).or_else(candidate);
 }
 
 /// Every node is there and Ready, and every partition is where it should be.
@@ -49,9 +55,9 @@ pub(super) fn is_at_rest(record: &Record, scene: &Scene) -> bool {
         && (replicas == 0 || record.off_target() == 0)
 }
 
-/// The size, plus a pod to hold the keys while the only node of a cluster restarts.
+/// The size, plus a pod to hold the keys while every node is stopping, as the only node of a cluster does to restart.
 pub(super) fn pods_wanted(record: &Record, scene: &Scene) -> u16 {
-    let alone_and_stopping =
-        record.replicas == 1 && record.member_at(0).is_some_and(|member| scene.is_stopping(record, member.id));
-    record.replicas + u16::from(alone_and_stopping)
+    let is_stopping = |ordinal| record.member_at(ordinal).is_some_and(|member| scene.is_stopping(record, member.id));
+    let first_to_stay = (0..Ordinal::MAX).find(|&ordinal| !is_stopping(ordinal)).unwrap_or(0);
+    if record.replicas == 0 { 0 } else { record.replicas.max(first_to_stay + 1) }
 }

@@ -1,3 +1,5 @@
+mod overlaps;
+
 use std::sync::Arc;
 
 use epsilon_control::report::{Signal, SignalKind};
