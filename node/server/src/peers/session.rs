@@ -121,7 +121,7 @@ impl Session<'_> {
             }
         }
         // Copies are never refused, so the room for them is made afterwards.
-        if let Some(mut shard) = held {
+        if let Some(shard) = held {
             let excess_bytes = shard.store.excess_bytes(0).min(4 * frame_bytes);
             if excess_bytes > 0 {
                 let payer = shard.store.cheaper_store().unwrap_or(shard.number);
