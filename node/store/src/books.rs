@@ -3,7 +3,7 @@
 use epsilon_control::report::PolicyUsage;
 
 use crate::entry::{Entry, Lane};
-use crate::eviction::Queue;
+use crate::eviction::{History, Queue};
 use crate::rules::{Class, Rulebook};
 
 const MAX_PRIORITY: u8 = 10;
@@ -19,6 +19,7 @@ pub struct PoolId {
 pub struct Pool {
     pub entries: u64,
     pub bytes: u64,
+    pub history: History,
     queues: [Queue; 2],
 }
 
@@ -114,8 +115,13 @@ impl Books {
     }
 
     #[inline]
+    pub fn pool_mut(&mut self, pool: PoolId) -> &mut Pool {
+        &mut self.accounts[usize::from(pool.class)].pools[usize::from(pool.replica)]
+    }
+
+    #[inline]
     pub fn queue(&mut self, pool: PoolId, lane: Lane) -> &mut Queue {
-        &mut self.accounts[usize::from(pool.class)].pools[usize::from(pool.replica)].queues[lane as usize - 1]
+        &mut self.pool_mut(pool).queues[lane as usize - 1]
     }
 
     #[inline]

@@ -5,6 +5,8 @@
 
 use std::ops::RangeInclusive;
 
+use crate::entry::prefetch;
+
 const KEYS_PER_REGION: usize = 32;
 const NEVER: u32 = u32::MAX;
 
@@ -32,7 +34,7 @@ impl Deadlines {
             self.next_region *= 2;
         }
         let second = u32::try_from(deadline_ms.div_ceil(1000)).unwrap_or(NEVER);
-        let index = ((u64::from(hash) * self.regions.len() as u64) >> 32) as usize;
+        let index = self.region(hash);
         self.regions[index] = self.regions[index].min(second);
         self.earliest = self.earliest.min(second);
     }
@@ -51,5 +53,15 @@ impl Deadlines {
         (self.regions[index], self.next_region) = (NEVER, index);
         let width = (1u64 << 32) / self.regions.len() as u64;
         Some((index as u64 * width) as u32..=((index as u64 + 1) * width - 1) as u32)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u32) {
+        prefetch(&raw const self.regions[self.region(hash)]);
+    }
+
+    #[inline]
+    fn region(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.regions.len() as u64) >> 32) as usize
     }
 }

@@ -7,7 +7,8 @@ mod sampled;
 
 use epsilon_control::policy::{Eviction, EvictionAlgorithm};
 
-pub(crate) use ghosts::Ghosts;
+pub(crate) use adaptive::History;
+use ghosts::Ghosts;
 pub(crate) use queue::{Handle, Queue};
 
 use crate::books::PoolId;
@@ -56,6 +57,23 @@ impl<'a> Walk<'a> {
         Self { store, pool }
     }
 
+    /// Queues an entry that is not on the books yet.
+    #[inline]
+    pub fn admit(&mut self, spot: Spot) {
+        let store = &mut *self.store;
+        let (handle, identity) = (store.handle(spot), store.place_of(spot).identity());
+        let adaptive = store.rules.rule(self.pool.class).policy.eviction.algorithm == EvictionAlgorithm::Adaptive;
+        let pool = store.books.pool_mut(self.pool);
+        let lane = if adaptive { pool.history.admit(identity, pool.entries as usize) } else { Lane::Main };
+        let queue = store.books.queue(self.pool, lane);
+        store.partitions[spot.partition].table.entry_mut(spot.index).set_lane(Some(lane), queue.push(handle));
+        match lane {
+            Lane::Probation => adaptive::end_burst(self),
+            Lane::Main if !adaptive => queue.shuffle_last(&mut store.random),
+            Lane::Main => {}
+        }
+    }
+
     /// `None` if the pool is empty, or if the search was cut short. The next one goes on from there.
     pub fn choose(&mut self) -> Option<Spot> {
         let eviction = self.store.rules.rule(self.pool.class).policy.eviction.clone();
@@ -97,6 +115,13 @@ impl<'a> Walk<'a> {
         let queue = self.queue(lane);
         let (far, near) = (queue.ahead(BUCKET_LOOKAHEAD), queue.ahead(ENTRY_LOOKAHEAD));
         let (handle, lap) = queue.front()?;
+        self.prefetch(far, near);
+        self.resolve(lane, handle, lap)
+    }
+
+    /// The bucket of one item, and the entry of a nearer one.
+    #[inline]
+    fn prefetch(&self, far: Option<Handle>, near: Option<Handle>) {
         let store = &*self.store;
         if let Some((partition, hashes)) = far.map(|handle| store.unpack(handle)) {
             store.partitions[partition].table.prefetch_bucket(*hashes.start());
@@ -104,6 +129,11 @@ impl<'a> Walk<'a> {
         if let Some((partition, hashes)) = near.map(|handle| store.unpack(handle)) {
             store.partitions[partition].table.prefetch_entry(*hashes.start(), *hashes.end());
         }
+    }
+
+    #[inline]
+    fn resolve(&self, lane: Lane, handle: Handle, lap: bool) -> Option<Spot> {
+        let store = &*self.store;
         let (partition, hashes) = store.unpack(handle);
         let waits_here =
             |entry: &Entry| entry.lane() == Some(lane) && entry.lap() == lap && PoolId::of(entry) == self.pool;

@@ -106,10 +106,10 @@ impl Rule {
         self.policy.replication.mode == ReplicationMode::Sync
     }
 
-    /// Whether some of its keys may never be evicted.
+    /// Whether some of its keys may not be evicted, for good or for `ttl.min`.
     #[inline]
     pub fn pins_keys(&self) -> bool {
-        !self.may_evict(false)
+        !self.may_evict(false) || self.policy.ttl.min_ms.is_some()
     }
 
     #[inline]

@@ -4,15 +4,14 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use epsilon_control::PartitionId;
-use epsilon_control::policy::EvictionAlgorithm;
 use epsilon_replication::Holding;
 use epsilon_values::{DATABASES, NewValue};
 
 use crate::books::{Books, PoolId};
 use crate::curve::CurveEstimator;
 use crate::deadlines::Deadlines;
-use crate::entry::{Entry, Lane};
-use crate::eviction::{self, Ghosts, Handle};
+use crate::entry::Entry;
+use crate::eviction::{self, Handle, Walk};
 use crate::lifetime::{Lifetime, protected_until_ms};
 use crate::quota::Share;
 use crate::room::Posted;
@@ -34,7 +33,6 @@ pub struct Store {
     pub(crate) referred_at_bytes: Option<u64>,
     pub(crate) share: Share,
     pub(crate) payer: Option<Payer>,
-    pub(crate) ghosts: Ghosts,
     pub(crate) curve: CurveEstimator,
     /// Reads that the curve has not been told of.
     pub(crate) reads: u64,
@@ -85,7 +83,6 @@ impl Store {
             referred_at_bytes: None,
             share: Share::default(),
             payer: None,
-            ghosts: Ghosts::default(),
             curve: CurveEstimator::new(),
             reads: 0,
             discarded: Vec::new(),
@@ -118,12 +115,19 @@ impl Store {
     #[inline]
     pub fn prefetch_bucket(&self, place: Place) {
         self.partition(place.partition).table.prefetch_bucket(place.hash);
-        self.ghosts.prefetch(place.identity());
     }
 
     #[inline]
     pub fn prefetch_entry(&self, place: Place) {
-        self.partition(place.partition).table.prefetch_entry(place.hash, place.hash);
+        let partition = self.partition(place.partition);
+        if partition.table.prefetch_entry(place.hash, place.hash) {
+            return;
+        }
+        partition.deadlines.prefetch(place.hash);
+        // A new key is most likely one of the policy that is evicting.
+        if let Some(payer) = self.payer {
+            self.books.pool(payer.pool).history.prefetch(place.identity());
+        }
     }
 
     #[inline]
@@ -225,31 +229,25 @@ impl Store {
     /// Books an entry, notes when upkeep must see to it, and queues it unless it is in the right queue already.
     #[inline]
     fn enrol(&mut self, spot: Spot, queued_in: Option<PoolId>) {
-        let (handle, place) = (self.handle(spot), self.place_of(spot));
+        let hash = self.place_of(spot).hash;
         let partition = &mut self.partitions[spot.partition];
         let keys = partition.table.len();
         let entry = partition.table.entry_mut(spot.index);
         let (pool, deadline_ms) = (PoolId::of(entry), entry.deadline_ms());
         let rule = self.rules.rule(pool.class);
+        // A replica waits for its primary's word, since a hit there may have moved the deadline.
+        if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
+            partition.deadlines.note(hash, deadline_ms, keys);
+        }
         if !rule.may_evict(deadline_ms.is_some()) {
             entry.set_lane(None, false);
         } else if let Some(until_ms) = protected_until_ms(entry, &rule.policy.ttl, self.now_ms) {
             entry.set_lane(None, false);
-            partition.deadlines.note(place.hash, until_ms, keys);
+            partition.deadlines.note(hash, until_ms, keys);
         } else if queued_in != Some(pool) {
-            let adaptive = rule.policy.eviction.algorithm == EvictionAlgorithm::Adaptive;
-            let lane = if adaptive && !self.ghosts.take(place.identity()) { Lane::Probation } else { Lane::Main };
-            let queue = self.books.queue(pool, lane);
-            entry.set_lane(Some(lane), queue.push(handle));
-            if !adaptive {
-                queue.shuffle_last(&mut self.random);
-            }
+            Walk::new(self, pool).admit(spot);
         }
-        // A replica waits for its primary's word, since a hit there may have moved the deadline.
-        if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
-            partition.deadlines.note(place.hash, deadline_ms, keys);
-        }
-        self.books.enter(entry);
+        self.books.enter(self.partitions[spot.partition].table.entry(spot.index));
         self.post_if_due();
     }
 

@@ -163,14 +163,12 @@ impl Table {
         prefetch(home.wrapping_add(4));
     }
 
-    /// The first entry with a hash from `first` to `last`.
+    /// The first entry with a hash from `first` to `last`. Returns whether there is one.
     #[inline]
-    pub fn prefetch_entry(&self, first: u32, last: u32) {
+    pub fn prefetch_entry(&self, first: u32, last: u32) -> bool {
         let run = self.buckets.get(self.home(first)..).unwrap_or_default();
         let found = run.iter().find(|bucket| bucket.hash >= first).filter(|bucket| bucket.hash <= last);
-        if let Some(entry) = found.and_then(|bucket| bucket.entry.as_ref()) {
-            entry.prefetch();
-        }
+        found.and_then(|bucket| bucket.entry.as_ref()).map(Entry::prefetch).is_some()
     }
 
     #[inline]

@@ -84,6 +84,8 @@ impl Store {
         for lane in [Lane::Probation, Lane::Main] {
             *steps -= Walk::new(self, pool).tidy(lane, *steps);
         }
+        let pool = self.books.pool_mut(pool);
+        pool.history.forget_if_oversized(pool.entries as usize);
     }
 
     fn tend_partition(&mut self, partition: usize, steps: &mut usize, journal: &mut impl Journal) {

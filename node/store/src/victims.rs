@@ -4,12 +4,12 @@
 //! one is not crowded out by a busy one. A primary evicts for its replicas too; a replica drops copies by itself only
 //! when they have outgrown their share of the store.
 
+use epsilon_control::policy::EvictionAlgorithm;
 use epsilon_replication::Holding;
 
 use crate::Store;
 use crate::books::PoolId;
 use crate::effect::Journal;
-use crate::entry::Lane;
 use crate::eviction::Walk;
 
 const REPLICA_SHARE_PERCENT: u64 = 115;
@@ -17,7 +17,7 @@ const REPLICA_SHARE_PERCENT: u64 = 115;
 /// Comparing all pools takes too long to do for each eviction.
 #[derive(Clone, Copy)]
 pub(crate) struct Payer {
-    pool: PoolId,
+    pub pool: PoolId,
     steps_left: u64,
 }
 
@@ -66,8 +66,10 @@ impl Store {
         } else if entry.is_expired(self.now_ms) {
             self.expire(spot, journal);
         } else {
-            if entry.lane() == Some(Lane::Probation) {
-                self.ghosts.remember(self.place_of(spot).identity(), self.books.entries as usize);
+            let adaptive = self.rules.rule(pool.class).policy.eviction.algorithm == EvictionAlgorithm::Adaptive;
+            if let Some(lane) = entry.lane().filter(|_| adaptive) {
+                let (identity, pool) = (self.place_of(spot).identity(), self.books.pool_mut(pool));
+                pool.history.note_eviction(identity, lane, pool.entries as usize);
             }
             self.books.counters(pool.class).evictions += 1;
             self.drop_everywhere(spot, journal);

@@ -1,4 +1,4 @@
-//! A memory of keys that were evicted on probation, at two bytes each. A newer key may overwrite an older one.
+//! A memory of evicted keys, at two bytes each. A newer key may overwrite an older one.
 
 use crate::entry::prefetch;
 
@@ -9,11 +9,11 @@ pub struct Ghosts {
 }
 
 impl Ghosts {
-    /// Remembers about as many keys as the store holds.
+    /// Remembers about so many `keys`, and starts afresh if that number has changed much.
     #[inline]
-    pub fn remember(&mut self, identity: u64, entries: usize) {
-        if !(entries / 2..=entries * 2 + 64).contains(&self.fingerprints.len()) || self.fingerprints.is_empty() {
-            self.fingerprints = vec![0; entries.max(64)];
+    pub fn remember(&mut self, identity: u64, keys: usize) {
+        if self.fingerprints.len() <= keys / 2 || self.is_oversized(keys) {
+            self.fingerprints = vec![0; keys.max(1)];
         }
         let index = self.index(identity);
         self.fingerprints[index] = fingerprint(identity);
@@ -27,8 +27,18 @@ impl Ghosts {
     }
 
     #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.fingerprints.is_empty()
+    }
+
+    #[inline]
+    pub fn is_oversized(&self, keys: usize) -> bool {
+        self.fingerprints.len() > 2 * keys + 1
+    }
+
+    #[inline]
     pub fn prefetch(&self, identity: u64) {
-        if !self.fingerprints.is_empty() {
+        if !self.is_empty() {
             prefetch(&raw const self.fingerprints[self.index(identity)]);
         }
     }

@@ -45,8 +45,7 @@ impl Queue {
 
     /// Swaps the last item with any of those that were pushed in this lap.
     pub fn shuffle_last(&mut self, random: &mut fastrand::Rng) {
-        let [last, other] = [self.len - 1, random.usize(self.due..self.len)]
-            .map(|position| ((self.head + position) / CHUNK_ITEMS, (self.head + position) % CHUNK_ITEMS));
+        let [last, other] = [self.len - 1, random.usize(self.due..self.len)].map(|position| self.locate(position));
         let handle = self.chunks[last.0][last.1];
         self.chunks[last.0][last.1] = std::mem::replace(&mut self.chunks[other.0][other.1], handle);
     }
@@ -77,8 +76,21 @@ impl Queue {
         self.chunks.front()?.get(self.head + distance).copied()
     }
 
+    /// The item so far before the last, with the mark that its entry must bear.
+    #[inline]
+    pub fn behind(&self, distance: usize) -> Option<(Handle, bool)> {
+        let position = self.len.checked_sub(distance + 1)?;
+        let (chunk, index) = self.locate(position);
+        Some((self.chunks[chunk][index], self.lap != (position < self.due)))
+    }
+
     pub fn is_cluttered(&self) -> bool {
         self.len > 2 * self.entries as usize + SPARE_ITEMS
+    }
+
+    #[inline]
+    fn locate(&self, position: usize) -> (usize, usize) {
+        ((self.head + position) / CHUNK_ITEMS, (self.head + position) % CHUNK_ITEMS)
     }
 }
 

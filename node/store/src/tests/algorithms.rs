@@ -49,6 +49,30 @@ fn adaptive_takes_up_a_new_hot_set() {
 }
 
 #[test]
+fn adaptive_lengthens_probation_for_keys_that_are_read_again_late() {
+    let mut node = full(evicting("a", Adaptive));
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut hits = 0;
+    for number in 1000..9000 {
+        node.set(&format!("a{number}"));
+        let key = format!("a{}", number - random.usize(30..400));
+        hits += usize::from(number >= 8000 && node.has(&key));
+        _ = node.has(&key) || node.set(&key) == Room::Made;
+    }
+    assert!(hits > 950, "{hits}");
+}
+
+#[test]
+fn scan_that_reads_each_key_twice_does_not_flush_the_hot_set_of_adaptive() {
+    let mut node = full(evicting("a", Adaptive));
+    (0..3).for_each(|_| look_aside(&mut node, "a", 0..500));
+    for number in 0..5000 {
+        (0..2).for_each(|_| look_aside(&mut node, "a-scan", number..number + 1));
+    }
+    assert_eq!(node.count("a", 0..500), 500);
+}
+
+#[test]
 fn lru_evicts_the_keys_used_longest_ago() {
     let [often, lately] = often_and_lately(evicting("a", Lru), 0);
     assert!(often < 260 && lately > 490, "{often} {lately}");
