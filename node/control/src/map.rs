@@ -44,6 +44,9 @@ pub struct Assignment {
     pub revision: Epoch,
     /// The epoch in which the partition last started empty. Whatever a node holds from before it is void.
     pub started: Epoch,
+    /// The term whose primary took the partition up from its own volume, when no running node had it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Epoch>,
     /// The epoch that chose this primary. A copy refuses an older term.
     pub term: Epoch,
     /// `None` only while the cluster has no node.

@@ -65,6 +65,11 @@ pub struct Settings {
     pub fingerprint: u64,
     /// The container's memory limit. `None`: the one that the node started with.
     pub memory_bytes: Option<u64>,
+    /// The size of the node's volume, if it has one. `None`: the one that the node started with.
+    pub disk_bytes: Option<u64>,
+    /// `None`: a twentieth of the node's memory.
+    pub l1_bytes: Option<u64>,
+    pub l1_max_entries: u64,
     pub copy_bytes_per_second: u64,
     pub failover_after_ms: u64,
     /// The default user's password. `None`: clients need not log in.
@@ -77,6 +82,9 @@ impl Default for Settings {
         Self {
             fingerprint: 0,
             memory_bytes: None,
+            disk_bytes: None,
+            l1_bytes: None,
+            l1_max_entries: 100_000,
             copy_bytes_per_second: 100 << 20,
             failover_after_ms: 2000,
             password: None,

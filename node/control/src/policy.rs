@@ -18,6 +18,13 @@ pub struct Policy {
     /// Bit `n` is set if the policy applies in database `n`.
     pub databases: u16,
     pub ttl: Ttl,
+    /// `None`: hot keys are not copied to the nodes that receive their reads.
+    pub l1: Option<L1>,
+    /// Values stay in their node's memory until they are evicted. Only a policy that has L3 can do without.
+    pub l2: bool,
+    /// `None`: nothing is written to disk.
+    pub l3: Option<L3>,
+    pub compression: Option<Compression>,
     pub replication: Replication,
     pub eviction: Eviction,
     pub limits: Limits,
@@ -31,6 +38,48 @@ pub struct Ttl {
     pub min_ms: Option<u64>,
     pub max_ms: Option<u64>,
     pub sliding: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct L1 {
+    pub ttl_ms: u64,
+    pub promote_after_hits: u32,
+    pub demote_after_idle_ms: u64,
+}
+
+/// How a write reaches the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct L3 {
+    pub mode: WriteMode,
+    /// The longest that a write waits for the disk.
+    pub timeout_ms: u64,
+    /// Under `Behind`, keys are written once this many wait on a node, or the first has waited `interval_ms`.
+    pub batch_size: u32,
+    pub interval_ms: u64,
+    /// Writes are held while this many keys wait on a node.
+    pub max_pending: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum WriteMode {
+    Through,
+    Behind,
+    /// Like `Through`, but the value then leaves memory until it is read.
+    Around,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Compression {
+    pub algorithm: CompressionAlgorithm,
+    /// Shorter strings are left as they are. 0 under `when: Always`.
+    pub threshold_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CompressionAlgorithm {
+    Lz4,
+    Zstd,
+    Gzip,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -55,6 +104,8 @@ pub struct Eviction {
     pub priority: u8,
     pub only_expiring: bool,
     pub frequency_window_ms: u64,
+    /// For keys of the form `prefix{owner}:group:rest`.
+    pub max_groups_per_owner: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +125,7 @@ pub struct Limits {
     pub memory: Option<MemoryLimit>,
     pub entries: Option<u64>,
     pub entry_bytes: u64,
+    pub requests_per_second: Option<u64>,
     /// A regular expression in the syntax of the `regex` crate.
     pub key_pattern: Option<String>,
 }
@@ -91,6 +143,10 @@ impl Default for Policy {
             prefixes: Vec::new(),
             databases: ALL_DATABASES,
             ttl: Ttl::default(),
+            l1: None,
+            l2: true,
+            l3: None,
+            compression: None,
             replication: Replication::default(),
             eviction: Eviction::default(),
             limits: Limits::default(),
@@ -105,12 +161,13 @@ impl Default for Eviction {
             priority: 5,
             only_expiring: false,
             frequency_window_ms: 3_600_000,
+            max_groups_per_owner: None,
         }
     }
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { memory: None, entries: None, entry_bytes: MAX_VALUE_BYTES, key_pattern: None }
+        Self { memory: None, entries: None, entry_bytes: MAX_VALUE_BYTES, requests_per_second: None, key_pattern: None }
     }
 }

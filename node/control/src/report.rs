@@ -19,8 +19,20 @@ pub struct Report {
     /// The members of its map that have not answered this node for `failover.after`, or have hung up on it.
     pub unheard: Vec<NodeId>,
     pub signals: Vec<Signal>,
+    /// What it found on its volume when it started, and has neither taken up nor dropped yet.
+    pub stored: Vec<StoredCopy>,
     /// Sent about once a second; `None` in between.
     pub usage: Option<Usage>,
+}
+
+/// A whole copy of a partition's L3 keys on a node's volume. Of two with one `started`, the greater is the newer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct StoredCopy {
+    pub partition: PartitionId,
+    /// As in the partition's assignment.
+    pub started: Epoch,
+    pub term: Epoch,
+    pub offset: u64,
 }
 
 /// Asks for a change to one assignment. It is repeated until the assignment's revision changes.
@@ -58,6 +70,21 @@ pub struct Usage {
     /// By policy name; keys that no policy matches are under the empty name.
     pub policies: BTreeMap<String, PolicyUsage>,
     pub hit_curve: HitCurve,
+    /// `None`: the node has no volume.
+    pub disk: Option<DiskUsage>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DiskUsage {
+    /// What entries may take of the volume.
+    pub budget_bytes: u64,
+    /// All copies.
+    pub used_bytes: u64,
+    /// Entries that failed their checksum and were dropped, since the start of the process.
+    pub corrupt_entries: u64,
+    /// Why the tier is out of service. The node then serves from memory alone, until it is restarted.
+    pub failure: Option<String>,
 }
 
 /// Sizes count the partitions that the node leads. Counters run from the start of the process.
@@ -71,6 +98,13 @@ pub struct PolicyUsage {
     pub writes: u64,
     pub evictions: u64,
     pub expirations: u64,
+    /// The part of `hits` that a copy in L1 answered.
+    pub l1_hits: u64,
+    /// The part of `hits` for which the value came from disk.
+    pub l3_hits: u64,
+    /// The part of `entries` that is on disk, whether or not it is in memory too, and the space that it takes there.
+    pub l3_entries: u64,
+    pub l3_bytes: u64,
 }
 
 /// A node's estimate, from a sample of its recent reads, of the hits that other amounts of memory would give.
@@ -100,5 +134,9 @@ impl std::ops::AddAssign for PolicyUsage {
         self.writes += other.writes;
         self.evictions += other.evictions;
         self.expirations += other.expirations;
+        self.l1_hits += other.l1_hits;
+        self.l3_hits += other.l3_hits;
+        self.l3_entries += other.l3_entries;
+        self.l3_bytes += other.l3_bytes;
     }
 }
