@@ -177,6 +177,60 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an image reference such as example.com/epsilon:0.1.0
                   rule: self.matches('^[!-~]+$')
+              l1:
+                default: {}
+                description: Each node's room for copies of hot keys, for the policies whose `tiers` include L1.
+                properties:
+                  maxEntries:
+                    default: 100000
+                    description: The most copies on a node.
+                    format: int64
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    type: integer
+                  size:
+                    description: "The most that the copies take of a node's `memory`, which it may not exceed. They give way when memory is short. When absent: a twentieth of `memory`."
+                    maxLength: 32
+                    nullable: false
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size from 1Ki to 4Ti, such as 512Mi or 2Gi
+                      rule: "string(self) == self ? (self.matches('^[0-9]{1,15}([.][0-9]{1,3})?([KMGT]i|[kMGT]|e[0-9])?$') && quantity(self).compareTo(quantity('1Ki')) >= 0 && quantity(self).compareTo(quantity('4Ti')) <= 0) : (self >= 1024 && self <= 4398046511104)"
+                type: object
+              l3:
+                description: "A volume for each node, for the policies whose `tiers` include L3. Adding or removing it restarts the pods, one at a time. When absent: no disk."
+                properties:
+                  size:
+                    description: The size of each node's volume. Raising it expands the volumes, if their storage class allows that.
+                    maxLength: 32
+                    nullable: false
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size from 64Mi to 64Ti, such as 512Mi or 2Gi
+                      rule: "string(self) == self ? (self.matches('^[0-9]{1,15}([.][0-9]{1,3})?([KMGT]i|[kMGT]|e[0-9])?$') && quantity(self).compareTo(quantity('64Mi')) >= 0 && quantity(self).compareTo(quantity('64Ti')) <= 0) : (self >= 67108864 && self <= 70368744177664)"
+                    - message: may only grow, since a volume cannot shrink
+                      rule: "(string(self) == self && !self.matches('^[0-9]{1,15}([.][0-9]{1,3})?([KMGT]i|[kMGT]|e[0-9])?$')) ? true : (string(self) == self ? quantity(self) : quantity('0').add(int(self))).compareTo((string(oldSelf) == oldSelf ? quantity(oldSelf) : quantity('0').add(int(oldSelf)))) >= 0"
+                  storageClassName:
+                    description: "The volumes' storage class. When absent: the default class."
+                    maxLength: 253
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                      rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                  whenDeleted:
+                    default: Retain
+                    description: What becomes of the volumes when the cluster is deleted. Scaling in, or removing `l3`, always keeps them.
+                    enum:
+                    - Retain
+                    - Delete
+                    type: string
+                required:
+                - size
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .storageClassName
+                  message: "is immutable: keep its present value, or remove l3, delete the claims and add l3 again"
+                  rule: "has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)"
               memory:
                 default: 1Gi
                 description: Each node's memory request and limit. The budget for data is this less what the node itself needs.

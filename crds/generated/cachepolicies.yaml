@@ -71,6 +71,36 @@ spec:
                   rule: self.size() <= 52 && self.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')
                 - message: "is immutable: keep its present value, or create a new CachePolicy for the other cluster"
                   rule: self == oldSelf
+              compression:
+                default: {}
+                description: How strings are compressed, in memory and on disk. Clients never see it.
+                properties:
+                  algorithm:
+                    default: LZ4
+                    description: "`LZ4` is the fastest. `Zstd` and `Gzip` save more and cost more."
+                    enum:
+                    - LZ4
+                    - Zstd
+                    - Gzip
+                    type: string
+                  threshold:
+                    default: 1Ki
+                    description: Under `AboveThreshold`, a shorter string is left as it is.
+                    maxLength: 32
+                    nullable: false
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size from 0 to 512Mi, such as 4Ki or 1Mi
+                      rule: "string(self) == self ? (self.matches('^[0-9]{1,15}([.][0-9]{1,3})?([KMGT]i|[kMGT]|e[0-9])?$') && quantity(self).compareTo(quantity('0')) >= 0 && quantity(self).compareTo(quantity('512Mi')) <= 0) : (self >= 0 && self <= 536870912)"
+                  when:
+                    default: AboveThreshold
+                    description: Which strings are compressed. One that would not get smaller is always left as it is.
+                    enum:
+                    - AboveThreshold
+                    - Never
+                    - Always
+                    type: string
+                type: object
               databases:
                 description: "The Redis databases in which the policy applies. When absent: all sixteen."
                 items:
@@ -104,6 +134,12 @@ spec:
                     x-kubernetes-validations:
                     - message: must be a duration of 1s or more in whole units, such as 500ms, 90s, 1h30m or 7d
                       rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1s')
+                  maxGroupsPerOwner:
+                    description: "For keys of the form `prefix{owner}:group:rest`: the most groups that one owner keeps. Beyond it, the owner's least recently used group is evicted whole. When absent: keys are not grouped."
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    type: integer
                   onlyExpiring:
                     default: false
                     description: Whether keys without a TTL are spared, as under Redis's `volatile-*` policies.
@@ -115,6 +151,34 @@ spec:
                     maximum: 10.0
                     minimum: 1.0
                     type: integer
+                type: object
+              l1:
+                default: {}
+                description: Which keys count as hot, and for how long.
+                properties:
+                  demoteAfterIdle:
+                    default: 5m
+                    description: A key that is not read for this long is no longer hot.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration of 1ms or more in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1ms')
+                  promoteAfterHits:
+                    default: 10
+                    description: How many recent reads through one node make a key hot there.
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    type: integer
+                  ttl:
+                    default: 30s
+                    description: The longest that a copy is served before it is fetched from the key's owner again.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration of 1ms or more in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1ms')
                 type: object
               limits:
                 default: {}
@@ -148,6 +212,12 @@ spec:
                     x-kubernetes-validations:
                     - message: must be a whole percentage from 1% to 100% or a size from 1Ki to 512Ti, such as 40% or 512Mi
                       rule: "(string(self) == self && self.matches('^([1-9][0-9]?|100)%$')) || (string(self) == self ? (self.matches('^[0-9]{1,15}([.][0-9]{1,3})?([KMGT]i|[kMGT]|e[0-9])?$') && quantity(self).compareTo(quantity('1Ki')) >= 0 && quantity(self).compareTo(quantity('512Ti')) <= 0) : (self >= 1024 && self <= 562949953421312))"
+                  requestsPerSecond:
+                    description: Requests for the policy's keys beyond this rate are refused.
+                    format: int64
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    type: integer
                 type: object
               prefixes:
                 description: A key belongs to the policy with its longest matching prefix, and `""` matches every key. Of two policies that claim the same prefix in the same database, the older is used and the newer is not used at all.
@@ -176,6 +246,22 @@ spec:
                     - Sync
                     type: string
                 type: object
+              tiers:
+                default:
+                - L2
+                description: "Where keys are kept. `L1`: copies of hot keys, on the nodes that receive their reads. `L2`: the cluster's memory. `L3`: the nodes' volumes. On a cluster without `l3`, L2 stands in for L3, and the status says so."
+                items:
+                  enum:
+                  - L1
+                  - L2
+                  - L3
+                  type: string
+                maxItems: 3
+                type: array
+                x-kubernetes-list-type: set
+                x-kubernetes-validations:
+                - message: must include L2 or L3, since L1 holds only copies
+                  rule: "'L2' in self || 'L3' in self"
               ttl:
                 default: {}
                 description: How long keys live.
@@ -223,10 +309,57 @@ spec:
                 - fieldPath: .default
                   message: must be no longer than max
                   rule: "(has(self.default) && has(self.max) && self.default != '' && self.default.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && self.max != '' && self.max.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$')) ? duration(self.default.replace('d', 'h')).getSeconds() + (self.default.contains('d') ? int(self.default.substring(0, self.default.indexOf('d'))) * 82800 : 0) <= duration(self.max.replace('d', 'h')).getSeconds() + (self.max.contains('d') ? int(self.max.substring(0, self.max.indexOf('d'))) * 82800 : 0) : true"
+              write:
+                default: {}
+                description: How a write reaches the lowest tier. Without L3, every mode ends in L2, and no write waits or is batched.
+                properties:
+                  batchSize:
+                    default: 100
+                    description: Under `Behind`, a node writes a batch once this many keys wait, or `maxPending` if that is fewer.
+                    format: int32
+                    maximum: 10000000.0
+                    minimum: 1.0
+                    type: integer
+                  interval:
+                    default: 1s
+                    description: Under `Behind`, the longest that a key waits for its batch to fill.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration of 1ms or more in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1ms')
+                  maxPending:
+                    default: 10000
+                    description: Under `Behind`, a node holds writes back while this many keys wait.
+                    format: int32
+                    maximum: 10000000.0
+                    minimum: 1.0
+                    type: integer
+                  mode:
+                    default: Through
+                    description: "`Through` acknowledges a write when it is on disk. `Behind` acknowledges it at once and writes to disk in batches. `Around` is like `Through`, but keeps the value out of memory until it is read."
+                    enum:
+                    - Through
+                    - Behind
+                    - Around
+                    type: string
+                  timeout:
+                    default: 5s
+                    description: The longest that a write waits for the disk.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration of 1ms or more in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1ms')
+                type: object
             required:
             - cluster
             - prefixes
             type: object
+            x-kubernetes-validations:
+            - fieldPath: .l1
+              message: must be left at its defaults unless tiers includes L1
+              rule: "'L1' in self.tiers || (self.l1.ttl == '30s' && self.l1.promoteAfterHits == 10 && self.l1.demoteAfterIdle == '5m')"
           status:
             default:
               observedGeneration: -1

@@ -24,7 +24,7 @@ mod schema;
 pub use claims::{Claimant, Verdict, settle_claims};
 pub use cluster::{
     AutoscalingStatus, CacheCluster, CacheClusterSpec, CacheClusterStatus, NodeStatus, PartitionsStatus, Service,
-    ServiceType, ValidAutoscaling, ValidCluster,
+    ServiceType, ValidAutoscaling, ValidCluster, ValidL3, WhenDeleted,
 };
 pub use policy::{CachePolicy, CachePolicySpec, CachePolicyStatus, WarmUpStatus};
 pub use problems::{Problem, Problems};

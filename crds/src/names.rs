@@ -38,7 +38,7 @@ pub(crate) static NAMESPACE: Name = name!(
     "must be at most 63 lower-case letters, digits and hyphens, starting and ending with a letter or digit"
 );
 pub(crate) static OBJECT: Name = name!(
-    r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$",
+    "^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$",
     253,
     "must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit"
 );

@@ -35,8 +35,8 @@ field, since it does not know the present value. In `podTemplate` it checks name
 with the generated pod.
 
 The API server cannot judge `podTemplate`, the syntax of `limits.keyPattern` and of the Service's labels and
-annotations, the range of a quoted `cpu`, the order of durations within one second, or a prefix claimed twice. It
-accepts such a mistake, and the operator reports it in the resource's conditions.
+annotations, the range of a quoted `cpu`, the order of durations within one second, `l1.size` against `memory`, or a
+prefix claimed twice. It accepts such a mistake, and the operator reports it in the resource's conditions.
 ";
 
 fn definitions() -> [Value; 2] {

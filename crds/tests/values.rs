@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use epsilon_control::Policy;
 use epsilon_control::policy::{self as resolved, MAX_POLICIES};
-use epsilon_crds::{CacheCluster, CachePolicy, Claimant, Service, ValidAutoscaling, ValidCluster, Verdict};
+use epsilon_crds::{
+    CacheCluster, CachePolicy, Claimant, Service, ValidAutoscaling, ValidCluster, ValidL3, Verdict, WhenDeleted,
+};
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use serde_json::json;
@@ -36,6 +38,9 @@ fn an_empty_spec_is_a_cluster_with_the_documented_defaults() {
         copy_bytes_per_second: 100 << 20,
         failover_after: Duration::from_secs(2),
         replace_after: Duration::from_secs(60),
+        l1_bytes: None,
+        l1_max_entries: 100_000,
+        l3: None,
         auth_required: true,
         service: Service::default(),
         pod_template: json!({}),
@@ -90,10 +95,40 @@ fn every_problem_is_reported_at_once() {
 }
 
 #[test]
-fn a_bare_policy_differs_from_no_policy_only_in_its_entry_size() {
+fn a_bare_policy_differs_from_no_policy_only_in_its_entry_size_and_compression() {
     let mut wanted = Policy { name: "products".into(), prefixes: vec!["a:".into()], ..Policy::default() };
     wanted.limits.entry_bytes = 1 << 20;
+    wanted.compression =
+        Some(resolved::Compression { algorithm: resolved::CompressionAlgorithm::Lz4, threshold_bytes: 1024 });
     assert_eq!(policy("{cluster: shop, prefixes: ['a:']}").resolve(), Ok(wanted));
+}
+
+#[test]
+fn compression_is_of_everything_or_of_nothing_whatever_the_threshold() {
+    let threshold_bytes = |when| {
+        let written = policy(&format!("{{cluster: shop, prefixes: [a], compression: {{when: {when}}}}}"));
+        written.resolve().unwrap().compression.map(|compression| compression.threshold_bytes)
+    };
+    assert_eq!(["Always", "Never"].map(threshold_bytes), [Some(0), None]);
+}
+
+#[test]
+fn a_batch_is_no_larger_than_what_may_wait() {
+    let written = policy("{cluster: shop, prefixes: [a], tiers: [L3], write: {maxPending: 5}}");
+    assert_eq!(written.resolve().unwrap().l3.unwrap().batch_size, 5);
+}
+
+#[test]
+fn a_clusters_tiers_come_out_in_bytes() {
+    let spec = "{l1: {size: 1Mi, maxEntries: 7}, l3: {size: 2048Mi, storageClassName: fast, whenDeleted: Delete}}";
+    let valid = cluster(spec).validate().unwrap();
+    let l3 = ValidL3 {
+        size_bytes: 2 << 30,
+        size: Quantity("2Gi".into()),
+        storage_class_name: Some("fast".into()),
+        when_deleted: WhenDeleted::Delete,
+    };
+    assert_eq!((valid.l1_bytes, valid.l1_max_entries, valid.l3), (Some(1 << 20), 7, Some(l3)));
 }
 
 #[test]
@@ -105,8 +140,12 @@ fn every_field_of_a_policy_reaches_the_node() {
         databases: [0, 15]
         ttl: {default: 1h30m, jitterPercent: 10, min: 500ms, max: 7d, sliding: true}
         replication: {factor: 1, mode: Sync}
-        eviction: {algorithm: LFU, priority: 2, onlyExpiring: true, frequencyWindow: 90s}
-        limits: {memory: 40%, entries: 1000, entrySize: 4Ki, keyPattern: ^a}
+        eviction: {algorithm: LFU, priority: 2, onlyExpiring: true, frequencyWindow: 90s, maxGroupsPerOwner: 12}
+        tiers: [L1, L3]
+        l1: {ttl: 2s, promoteAfterHits: 3, demoteAfterIdle: 4s}
+        write: {mode: Behind, timeout: 6s, batchSize: 7, interval: 8ms, maxPending: 9}
+        compression: {algorithm: Zstd, threshold: 2Ki}
+        limits: {memory: 40%, entries: 1000, entrySize: 4Ki, requestsPerSecond: 50, keyPattern: ^a}
         ",
     );
     let wanted = Policy {
@@ -120,17 +159,32 @@ fn every_field_of_a_policy_reaches_the_node() {
             max_ms: Some(604_800_000),
             sliding: true,
         },
+        l1: Some(resolved::L1 { ttl_ms: 2000, promote_after_hits: 3, demote_after_idle_ms: 4000 }),
+        l2: false,
+        l3: Some(resolved::L3 {
+            mode: resolved::WriteMode::Behind,
+            timeout_ms: 6000,
+            batch_size: 7,
+            interval_ms: 8,
+            max_pending: 9,
+        }),
+        compression: Some(resolved::Compression {
+            algorithm: resolved::CompressionAlgorithm::Zstd,
+            threshold_bytes: 2048,
+        }),
         replication: resolved::Replication { factor: Some(1), mode: resolved::ReplicationMode::Sync },
         eviction: resolved::Eviction {
             algorithm: resolved::EvictionAlgorithm::Lfu,
             priority: 2,
             only_expiring: true,
             frequency_window_ms: 90_000,
+            max_groups_per_owner: Some(12),
         },
         limits: resolved::Limits {
             memory: Some(resolved::MemoryLimit::Percent(40)),
             entries: Some(1000),
             entry_bytes: 4096,
+            requests_per_second: Some(50),
             key_pattern: Some("^a".into()),
         },
     };

@@ -104,6 +104,30 @@ fn a_change_to_an_immutable_field_is_refused_with_the_way_out() {
     }
 }
 
+#[test]
+fn volumes_may_come_go_and_grow_but_not_shrink_or_change_class() {
+    let blamed = |old: &Value, new: &Value| -> Vec<String> {
+        let [old, new] =
+            [old, new].map(|l3| resource("CacheCluster", if l3.is_null() { json!({}) } else { json!({ "l3": l3 }) }));
+        broken_rules(&new, Some(&old)).into_iter().map(|error| error.field_path).collect()
+    };
+    let sized = |size: Value| json!({ "size": size });
+    let (plain, fast) = (sized(json!("1Gi")), json!({ "size": "1Gi", "storageClassName": "fast" }));
+    for size in [json!("1024Mi"), json!("1.5Gi"), json!(1 << 30)] {
+        assert_eq!(blamed(&plain, &sized(size)), [""; 0]);
+    }
+    for size in [json!("1G"), json!(1 << 29), json!("lots")] {
+        assert_eq!(blamed(&plain, &sized(size)), ["spec.l3.size"]);
+    }
+    assert_eq!(blamed(&sized(json!(2_000_000_000)), &plain), ["spec.l3.size"]);
+    for (old, new) in [(&Value::Null, &fast), (&fast, &Value::Null), (&fast, &fast)] {
+        assert_eq!(blamed(old, new), [""; 0]);
+    }
+    for (old, new) in [(&plain, &fast), (&fast, &plain)] {
+        assert_eq!(blamed(old, new), ["spec.l3.storageClassName"]);
+    }
+}
+
 const DURATION: &str = "([0-9]{1,2}d)?([0-9]{1,3}h)?([0-9]{1,4}m)?([0-9]{1,2}[sx])?";
 
 proptest! {

@@ -379,6 +379,9 @@ fn settings(cluster: &ValidCluster, password: &Password, policies: &Policies) ->
     let mut settings = Settings {
         fingerprint: 0,
         memory_bytes: None,
+        disk_bytes: cluster.l3.as_ref().map(|l3| l3.size_bytes),
+        l1_bytes: cluster.l1_bytes,
+        l1_max_entries: cluster.l1_max_entries,
         copy_bytes_per_second: cluster.copy_bytes_per_second,
         failover_after_ms: cluster.failover_after.as_millis() as u64,
         password: cluster.auth_required.then(|| password.clone()),

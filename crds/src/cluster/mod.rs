@@ -3,6 +3,7 @@
 mod pod_template;
 mod spec;
 mod status;
+mod tiers;
 mod validate;
 
 pub(crate) use spec::REPLICATION_FACTOR;
@@ -10,4 +11,5 @@ pub use spec::{
     Auth, Autoscaling, CacheCluster, CacheClusterSpec, Failover, Rebalance, ScaleDown, ScaleUp, Service, ServiceType,
 };
 pub use status::{AutoscalingStatus, CacheClusterStatus, NodeStatus, PartitionsStatus};
+pub use tiers::{L1, L3, ValidL3, WhenDeleted};
 pub use validate::{ValidAutoscaling, ValidCluster};

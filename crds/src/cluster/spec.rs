@@ -12,7 +12,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::CacheClusterStatus;
+use super::{CacheClusterStatus, L1, L3};
 use crate::field::{Amount, AtLeast, Cores, Count, DurationText, Size, in_order};
 use crate::names;
 use crate::schema::{self, Rule};
@@ -94,6 +94,12 @@ pub struct CacheClusterSpec {
     pub rebalance: Rebalance,
     /// What happens when a node goes silent.
     pub failover: Failover,
+    /// Each node's room for copies of hot keys, for the policies whose `tiers` include L1.
+    pub l1: L1,
+    /// A volume for each node, for the policies whose `tiers` include L3. Adding or removing it restarts the pods,
+    /// one at a time. When absent: no disk.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub l3: Option<L3>,
     /// Who may connect.
     pub auth: Auth,
     /// The Service that clients connect to, which has the cluster's name.
@@ -249,6 +255,8 @@ impl Default for CacheClusterSpec {
             autoscaling: None,
             rebalance: Rebalance::default(),
             failover: Failover::default(),
+            l1: L1::default(),
+            l3: None,
             auth: Auth::default(),
             service: Service::default(),
             pod_template: Map::new(),

@@ -8,7 +8,7 @@ use super::spec::{
     AUTOSCALED_REPLICAS, COPY_RATE, CPU, FAILOVER_DELAY, IMAGE_REQUIREMENT, MEMORY, PARTITIONS, PARTITIONS_REQUIREMENT,
     PERCENT, REPLICAS, REPLICATION_FACTOR, SCALE_UP_PERCENT, SCALING_DELAY, THREADS,
 };
-use super::{Autoscaling, CacheCluster, Failover, Service, pod_template};
+use super::{Autoscaling, CacheCluster, Failover, Service, ValidL3, pod_template, tiers};
 use crate::field::{cpu_quantity, memory_quantity};
 use crate::names;
 use crate::problems::{Problems, Review, refusal};
@@ -36,6 +36,10 @@ pub struct ValidCluster {
     pub copy_bytes_per_second: u64,
     pub failover_after: Duration,
     pub replace_after: Duration,
+    /// `None`: the node's own default, which follows its memory.
+    pub l1_bytes: Option<u64>,
+    pub l1_max_entries: u64,
+    pub l3: Option<ValidL3>,
     pub auth_required: bool,
     pub service: Service,
     /// An object in the shape of a `PodTemplateSpec`, with no nulls and no unknown fields.
@@ -64,6 +68,7 @@ impl CacheCluster {
         let memory_bytes = review.take("spec.memory", MEMORY.read(&spec.memory));
         let millicores = review.take("spec.cpu", CPU.read_millicores(&spec.cpu));
         let (failover_after, replace_after) = read_failover(&mut review, &spec.failover);
+        let (l1_bytes, l1_max_entries) = tiers::read_l1(&mut review, &spec.l1, memory_bytes);
         names::review_labels(&mut review, "spec.service.labels", &spec.service.labels);
         names::review_annotations(&mut review, "spec.service.annotations", spec.service.annotations.keys());
 
@@ -88,6 +93,9 @@ impl CacheCluster {
                 .take("spec.rebalance.bytesPerSecond", COPY_RATE.read(&spec.rebalance.bytes_per_second)),
             failover_after,
             replace_after,
+            l1_bytes,
+            l1_max_entries,
+            l3: spec.l3.as_ref().map(|spec| tiers::read_l3(&mut review, spec)),
             auth_required: spec.auth.required,
             service: spec.service.clone(),
             pod_template: pod_template::read(&mut review, &spec.pod_template),

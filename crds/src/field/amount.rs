@@ -80,7 +80,10 @@ fn parse_bytes(written: &Value) -> Option<u64> {
 
 /// A size in its shortest exact form, which the API server hands back unchanged.
 pub(crate) fn memory_quantity(bytes: u64) -> Quantity {
-    let exact = SIZE_UNITS.iter().filter(|(_, unit)| bytes.is_multiple_of(*unit)).max_by_key(|(_, unit)| unit);
+    let exact = SIZE_UNITS
+        .iter()
+        .filter(|(_, unit)| bytes.is_multiple_of(*unit) && *unit <= bytes.max(1))
+        .max_by_key(|(_, unit)| unit);
     let (suffix, unit) = exact.expect("every size is a whole number of bytes");
     Quantity(format!("{}{suffix}", bytes / unit))
 }
@@ -112,6 +115,18 @@ impl Size {
              && quantity(self).compareTo(quantity('{}')) <= 0) : (self >= {min} && self <= {max})",
             memory_quantity(min).0,
             memory_quantity(max).0,
+        )
+    }
+
+    /// The rule that an edit does not lower a size. It is silent about a malformed one.
+    pub fn only_grows() -> Rule {
+        let quantity = |subject: &str| {
+            format!("(string({subject}) == {subject} ? quantity({subject}) : quantity('0').add(int({subject})))")
+        };
+        let (new, old) = (quantity("self"), quantity("oldSelf"));
+        Rule::new(
+            format!("(string(self) == self && !self.matches('{SIZE_PATTERN}')) ? true : {new}.compareTo({old}) >= 0"),
+            "may only grow, since a volume cannot shrink",
         )
     }
 

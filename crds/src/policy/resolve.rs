@@ -3,10 +3,10 @@
 use epsilon_control::policy as resolved;
 
 use super::spec::{
-    DATABASE, ENTRIES, ENTRY_SIZE, FREQUENCY_WINDOW, JITTER_PERCENT, MAX_PREFIX_LENGTH, MAX_PREFIXES, PRIORITY, QUOTA,
-    TTL,
+    DATABASE, ENTRIES, ENTRY_SIZE, FREQUENCY_WINDOW, GROUPS, JITTER_PERCENT, MAX_PREFIX_LENGTH, MAX_PREFIXES, PRIORITY,
+    QUOTA, REQUEST_RATE, TTL,
 };
-use super::{CachePolicy, Eviction, EvictionAlgorithm, Limits, Replication, ReplicationMode, Ttl};
+use super::{CachePolicy, Eviction, EvictionAlgorithm, Limits, Replication, ReplicationMode, Ttl, tiers};
 use crate::cluster::REPLICATION_FACTOR;
 use crate::field::DurationText;
 use crate::names;
@@ -28,6 +28,10 @@ impl CachePolicy {
                 .as_ref()
                 .map_or(resolved::ALL_DATABASES, |list| read_databases(&mut review, list)),
             ttl: read_ttl(&mut review, &spec.ttl),
+            l1: tiers::read_l1(&mut review, spec),
+            l2: tiers::read_l2(&mut review, &spec.tiers),
+            l3: tiers::read_l3(&mut review, spec),
+            compression: tiers::read_compression(&mut review, &spec.compression),
             replication: read_replication(&mut review, &spec.replication),
             eviction: read_eviction(&mut review, &spec.eviction),
             limits: read_limits(&mut review, &spec.limits),
@@ -103,6 +107,9 @@ fn read_eviction(review: &mut Review, spec: &Eviction) -> resolved::Eviction {
         priority: review.take("spec.eviction.priority", PRIORITY.read(spec.priority)),
         only_expiring: spec.only_expiring,
         frequency_window_ms: window.as_millis() as u64,
+        max_groups_per_owner: spec
+            .max_groups_per_owner
+            .map(|groups| review.take("spec.eviction.maxGroupsPerOwner", GROUPS.read(groups))),
     }
 }
 
@@ -111,6 +118,9 @@ fn read_limits(review: &mut Review, spec: &Limits) -> resolved::Limits {
         memory: spec.memory.as_ref().and_then(|quota| review.take("spec.limits.memory", QUOTA.read(quota).map(Some))),
         entries: spec.entries.map(|entries| review.take("spec.limits.entries", ENTRIES.read(entries))),
         entry_bytes: review.take("spec.limits.entrySize", ENTRY_SIZE.read(&spec.entry_size)),
+        requests_per_second: spec
+            .requests_per_second
+            .map(|rate| review.take("spec.limits.requestsPerSecond", REQUEST_RATE.read(rate))),
         key_pattern: spec.key_pattern.as_ref().map(|text| review.take("spec.limits.keyPattern", read_pattern(text))),
     }
 }

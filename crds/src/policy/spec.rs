@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use epsilon_control::policy::{DATABASE_COUNT, MAX_VALUE_BYTES};
 
-use super::CachePolicyStatus;
+use super::{CachePolicyStatus, Compression, L1, Tier, Write, tiers};
 use crate::cluster::REPLICATION_FACTOR;
 use crate::field::{Amount, AtLeast, Count, DurationText, Share, Size, in_order};
 use crate::names;
@@ -26,10 +26,12 @@ pub(super) const PRIORITY: Count<u8> = Count(1, 10);
 pub(super) const FREQUENCY_WINDOW: AtLeast = AtLeast("1s");
 pub(super) const QUOTA: Share = Share(Size(1 << 10, 512 << 40));
 pub(super) const ENTRIES: Count<u64> = Count(1, 1_000_000_000_000);
+pub(super) const GROUPS: Count<u32> = Count(1, 1_000_000);
+pub(super) const REQUEST_RATE: Count<u64> = Count(1, 1_000_000_000);
 pub(super) const ENTRY_SIZE: Size = Size(1, MAX_VALUE_BYTES);
 
 /// Which keys the policy governs, and how.
-#[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "cache.epsilon.dev",
     version = "v1alpha1",
@@ -52,6 +54,7 @@ pub(super) const ENTRY_SIZE: Size = Size(1, MAX_VALUE_BYTES);
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
+#[schemars(transform = tiers::l1_needs_its_tier())]
 pub struct CachePolicySpec {
     /// The name of a CacheCluster in the same namespace. The policy waits until that exists.
     #[schemars(length(max = 253))]
@@ -71,6 +74,18 @@ pub struct CachePolicySpec {
     /// How long keys live.
     #[serde(default)]
     pub ttl: Ttl,
+    /// Where keys are kept. `L1`: copies of hot keys, on the nodes that receive their reads. `L2`: the cluster's
+    /// memory. `L3`: the nodes' volumes. On a cluster without `l3`, L2 stands in for L3, and the status says so.
+    #[serde(default = "tiers::memory_only")]
+    #[schemars(length(max = 3), extend("x-kubernetes-list-type" = "set"))]
+    #[schemars(transform = Rule::new("'L2' in self || 'L3' in self", tiers::TIERS_REQUIREMENT))]
+    pub tiers: Vec<Tier>,
+    /// Which keys count as hot, and for how long.
+    #[serde(default)]
+    pub l1: L1,
+    /// How a write reaches the lowest tier. Without L3, every mode ends in L2, and no write waits or is batched.
+    #[serde(default)]
+    pub write: Write,
     /// How keys are copied between nodes.
     #[serde(default)]
     pub replication: Replication,
@@ -80,6 +95,9 @@ pub struct CachePolicySpec {
     /// Quotas and refusals. Each is for the whole cluster, with one copy of a key counted.
     #[serde(default)]
     pub limits: Limits,
+    /// How strings are compressed, in memory and on disk. Clients never see it.
+    #[serde(default)]
+    pub compression: Compression,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -140,6 +158,11 @@ pub struct Eviction {
     /// The period over which `LFU` counts uses.
     #[schemars(transform = FREQUENCY_WINDOW)]
     pub frequency_window: DurationText,
+    /// For keys of the form `prefix{owner}:group:rest`: the most groups that one owner keeps. Beyond it, the owner's
+    /// least recently used group is evicted whole. When absent: keys are not grouped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(transform = GROUPS)]
+    pub max_groups_per_owner: Option<i32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -169,6 +192,10 @@ pub struct Limits {
     /// A write of a larger entry is refused.
     #[schemars(transform = ENTRY_SIZE)]
     pub entry_size: Amount,
+    /// Requests for the policy's keys beyond this rate are refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(transform = REQUEST_RATE)]
+    pub requests_per_second: Option<i64>,
     /// A regular expression, without look-around or backreferences. A write under a key that it does not match is
     /// refused.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -196,12 +223,13 @@ impl Default for Eviction {
             priority: 5,
             only_expiring: false,
             frequency_window: "1h".into(),
+            max_groups_per_owner: None,
         }
     }
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { memory: None, entries: None, entry_size: "1Mi".into(), key_pattern: None }
+        Self { memory: None, entries: None, entry_size: "1Mi".into(), requests_per_second: None, key_pattern: None }
     }
 }
