@@ -1,14 +1,15 @@
 //! What commands do to the partitions that this node leads. Every change goes to the journal.
 
 use epsilon_control::PartitionId;
-use epsilon_values::{Change, Entry as Found, Expiry, NewValue, Usage, Value};
+use epsilon_values::{Change, Entry as Found, Expiry, Kind, NewValue, Usage, Value};
 
 use crate::effect::{self, Journal};
-use crate::entry::Entry;
-use crate::eviction;
+use crate::entry::{Backing, Entry};
+use crate::form::Form;
 use crate::lifetime::Lifetime;
 use crate::store::Spot;
 use crate::{Key, Store};
+use crate::{eviction, packing};
 
 impl Store {
     /// Counts as a hit or a miss, and as a use of the key.
@@ -33,13 +34,15 @@ impl Store {
         {
             self.retime(spot, lifetime, journal);
         }
-        Some(found(self.entry(spot)))
+        self.join_group(spot, true);
+        self.end_command();
+        Some(self.found(self.entry(spot)))
     }
 
-    /// Leaves no trace.
+    /// Leaves no trace. Here and in [`read`](Self::read), a value that [is away](Self::is_away) shows as an empty string.
     #[inline]
     pub fn peek(&self, key: &Key<'_>) -> Option<Found<'_>> {
-        self.peek_entry(key).map(found)
+        self.peek_entry(key).map(|entry| self.found(entry))
     }
 
     pub fn usage(&self, key: &Key<'_>) -> Option<Usage> {
@@ -56,9 +59,16 @@ impl Store {
             Some(spot) if expiry == Expiry::Keep => Lifetime::of(self.entry(spot)).capped(ttl, self.now_ms),
             _ => Lifetime::grant(ttl, expiry, self.now_ms, self.now_ms, &mut self.random),
         };
+        let policy = &self.rules.rule(key.class).policy;
+        let max_groups = policy.eviction.max_groups_per_owner;
+        let packed = if let NewValue::String(plain) = value { packing::pack(policy.compression, plain) } else { None };
+        let value = packed.as_deref().map_or((value, Form::Plain), |packed| (NewValue::String(packed), Form::Packed));
         let spot = self.write(key, existing, value, lifetime, self.now_ms);
         self.count_write(key, spot);
         journal.record(key.place.partition, |out| effect::put(self.entry(spot), out));
+        if let Some(max_groups) = max_groups {
+            self.trim_groups(spot.partition, key.database, key.bytes, max_groups, journal);
+        }
     }
 
     /// Returns whether the key was there.
@@ -79,7 +89,7 @@ impl Store {
         let Some(spot) = self.find_live(key, journal) else { return };
         self.patch_at(spot, offset, bytes);
         self.count_write(key, spot);
-        journal.record(key.place.partition, |out| effect::patch(self.entry(spot), offset, bytes, out));
+        self.record_edit(spot, journal, |entry, out| effect::patch(entry, offset, bytes, out));
     }
 
     /// Returns how many members the collection then has.
@@ -90,7 +100,7 @@ impl Store {
         if members == 0 {
             self.drop_everywhere(spot, journal);
         } else {
-            journal.record(key.place.partition, |out| effect::change(key.database, key.bytes, change, out));
+            self.record_edit(spot, journal, |_, out| effect::change(key.database, key.bytes, change, out));
         }
         members
     }
@@ -117,7 +127,7 @@ impl Store {
         database: u8,
         cursor: u32,
         steps: &mut usize,
-        mut visit: impl FnMut(&[u8], Value<'_>),
+        mut visit: impl FnMut(&[u8], Kind),
     ) -> Option<u32> {
         if self.key_count(partition, database) == 0 {
             return None;
@@ -129,15 +139,17 @@ impl Store {
             }
             (*steps, last_hash) = (steps.saturating_sub(1), Some(hash));
             if entry.database() == database && !entry.is_expired(self.now_ms) {
-                visit(entry.key(), entry.value());
+                visit(entry.key(), entry.shape().kind());
             }
         }
         None
     }
 
-    /// `None` if what is there is not a string.
+    /// `None` if what is there is not a string in memory.
     pub(crate) fn patch_at(&mut self, spot: Spot, offset: usize, bytes: &[u8]) -> Option<()> {
+        self.entry(spot).stub().is_none().then_some(())?;
         self.edit(spot, |entry| {
+            entry.unpack();
             entry.grow(offset + bytes.len());
             entry.string_mut().map(|string| string[offset..offset + bytes.len()].copy_from_slice(bytes))
         })
@@ -211,13 +223,31 @@ impl Store {
     #[inline]
     fn count_write(&mut self, key: &Key<'_>, spot: Spot) {
         self.books.counters(key.class).writes += 1;
+        self.join_group(spot, true);
         if self.curve.wants(key.place.identity()) {
             self.curve.write(key.place.identity(), self.entry(spot).cost() as usize);
         }
     }
-}
 
-#[inline]
-fn found(entry: &Entry) -> Found<'_> {
-    Found { value: entry.value(), expires_at_ms: entry.deadline_ms() }
+    /// A replica may have left the value to its disk, so a key that goes there is sent whole.
+    fn record_edit(&self, spot: Spot, journal: &mut impl Journal, edit: impl FnOnce(&Entry, &mut Vec<u8>)) {
+        let entry = self.entry(spot);
+        let whole = entry.backing() != Backing::None
+            || self.tier.attached && self.rules.rule(entry.class()).policy.l3.is_some();
+        journal.record(self.partitions[spot.partition].id, |out| {
+            if whole { effect::put(entry, out) } else { edit(entry, out) }
+        });
+    }
+
+    #[inline]
+    fn found<'a>(&'a self, entry: &'a Entry) -> Found<'a> {
+        let value = match (entry.form(), entry.value()) {
+            (Form::Packed, Value::String(packed)) => {
+                Value::String(self.unpacked.alloc(packing::unpack(packed).unwrap_or_default()))
+            }
+            (Form::Away, _) => Value::String(&[]),
+            (_, value) => value,
+        };
+        Found { value, expires_at_ms: entry.deadline_ms() }
+    }
 }

@@ -2,8 +2,10 @@
 
 use epsilon_control::report::PolicyUsage;
 
-use crate::entry::{Entry, Lane};
+use crate::entry::{Backing, Entry, Lane};
 use crate::eviction::{History, Queue};
+use crate::form::Form;
+use crate::rate::Allowance;
 use crate::rules::{Class, Rulebook};
 
 const MAX_PRIORITY: u8 = 10;
@@ -19,6 +21,9 @@ pub struct PoolId {
 pub struct Pool {
     pub entries: u64,
     pub bytes: u64,
+    /// Those that are on disk, or on their way there.
+    pub disk_entries: u64,
+    pub disk_bytes: u64,
     pub history: History,
     queues: [Queue; 2],
 }
@@ -29,6 +34,9 @@ pub struct Account {
     pub counters: PolicyUsage,
     /// The policy's `ttl` has changed, and not every key has been brought under it yet.
     pub retime: bool,
+    /// Likewise its `compression`.
+    pub repack: bool,
+    pub allowance: Allowance,
     priority: u8,
     pools: [Pool; 2],
 }
@@ -40,6 +48,9 @@ pub struct Books {
     pub entries: u64,
     pub used_bytes: u64,
     pub pinned_bytes: u64,
+    pub disk_bytes: u64,
+    /// The memory of the entries whose values are on disk only.
+    pub stub_bytes: u64,
     /// By priority.
     evictable_bytes: [u64; MAX_PRIORITY as usize + 1],
     /// A priority has gained its first evictable entry or lost its last, and the other stores have not been told.
@@ -142,6 +153,15 @@ impl Books {
         let pool = &mut account.pools[usize::from(entry.is_replica())];
         add(&mut pool.entries, entries);
         add(&mut pool.bytes, bytes);
+        if entry.backing() != Backing::None {
+            let disk_bytes = entry.disk_cost().wrapping_mul(entries);
+            add(&mut pool.disk_entries, entries);
+            add(&mut pool.disk_bytes, disk_bytes);
+            add(&mut self.disk_bytes, disk_bytes);
+        }
+        if entry.form() == Form::Away {
+            add(&mut self.stub_bytes, bytes);
+        }
         match entry.lane() {
             Some(lane) => {
                 let queue = &mut pool.queues[lane as usize - 1];

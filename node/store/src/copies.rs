@@ -2,10 +2,11 @@
 
 use epsilon_control::PartitionId;
 use epsilon_replication::{Copies, Cursor, Holding, append_record};
-use epsilon_values::{Change, Collection, NewValue};
+use epsilon_values::Change;
 
 use crate::Store;
 use crate::effect::{self, Action, Effect};
+use crate::form::Form;
 
 impl Store {
     #[inline]
@@ -28,6 +29,7 @@ impl Copies for Store {
                 return;
             }
             (_, Holding::Primary) => (partition.partial, partition.wants_fill) = (false, false),
+            (Holding::Primary, _) => partition.groups = Default::default(),
             _ => {}
         }
         partition.review_from = Some(0);
@@ -55,13 +57,9 @@ impl Copies for Store {
                 self.partitions[index].partial = true;
                 None
             }
-            Action::Put { lifetime, written_ms, is_collection, value } => {
-                let value = match is_collection {
-                    true => Collection::decode(value).ok().map(|collection| NewValue::Collection(Box::new(collection))),
-                    false => Some(NewValue::String(value)),
-                };
+            Action::Put { lifetime, written_ms, shape, value } => {
                 let written_ms = written_ms.unwrap_or(self.now_ms);
-                value.map(|value| _ = self.write(&key, existing, value, lifetime, written_ms))
+                shape.decode(value).map(|value| _ = self.write(&key, existing, value, lifetime, written_ms))
             }
             Action::Retime(lifetime) => existing.map(|spot| self.alter(spot, |entry| lifetime.apply(entry))),
             Action::Patch { offset, bytes } => existing.and_then(|spot| self.patch_at(spot, offset, bytes)),
@@ -81,13 +79,18 @@ impl Copies for Store {
         max_bytes: usize,
         out: &mut Vec<u8>,
     ) -> Option<Cursor> {
-        let (table, end) = (&self.partition(partition).table, out.len().saturating_add(max_bytes.max(1)));
         let first = u32::try_from(cursor).ok()?;
+        if self.books.stub_bytes > 0 {
+            self.fetch_ahead(self.layout.index_of(partition), first);
+        }
+        let (table, end) = (&self.partition(partition).table, out.len().saturating_add(max_bytes.max(1)));
+        let is_away =
+            |hash| self.books.stub_bytes > 0 && table.find(hash, |entry| entry.form() == Form::Away).is_some();
         let mut ahead = table.from(first).skip(8);
         let mut last_hash = None;
         for (_, hash, entry) in table.from(first) {
-            if out.len() >= end && last_hash != Some(hash) {
-                return Some(hash.into());
+            if last_hash != Some(hash) && (out.len() >= end || is_away(hash)) {
+                return Some(last_hash.map_or(cursor, |_| hash.into()));
             }
             ahead.next().inspect(|(.., entry)| entry.prefetch());
             last_hash = Some(hash);

@@ -8,9 +8,10 @@ use bytes::{Buf, BufMut};
 use epsilon_control::PartitionId;
 use epsilon_control::policy::MAX_VALUE_BYTES;
 use epsilon_replication::Replicator;
-use epsilon_values::{Change, Value};
+use epsilon_values::Change;
 
 use crate::entry::Entry;
+use crate::form::Shape;
 use crate::lifetime::Lifetime;
 
 /// Takes the effects on the partitions that this node leads.
@@ -33,9 +34,8 @@ const PATCH: u8 = 4;
 const CHANGE: u8 = 5;
 const FLUSH: u8 = 6;
 
-/// Flags of a `PUT`.
-const IS_COLLECTION: u8 = 1;
-const IS_STAMPED: u8 = 2;
+/// A flag of a `PUT`. The bits below it are the value's shape.
+const IS_STAMPED: u8 = 1 << 7;
 
 pub(crate) struct Effect<'a> {
     pub database: u8,
@@ -48,7 +48,7 @@ pub(crate) enum Action<'a> {
     Put {
         lifetime: Lifetime,
         written_ms: Option<u64>,
-        is_collection: bool,
+        shape: Shape,
         value: &'a [u8],
     },
     Retime(Lifetime),
@@ -80,7 +80,7 @@ impl<'a> Action<'a> {
                 let (ttl_ms, written_ms) =
                     if flags & IS_STAMPED == 0 { (0, None) } else { (number()?, Some(number()?)) };
                 let lifetime = Lifetime { deadline_ms, ttl_ms };
-                Self::Put { lifetime, written_ms, is_collection: flags & IS_COLLECTION != 0, value: input }
+                Self::Put { lifetime, written_ms, shape: Shape::from_number(flags & !IS_STAMPED)?, value: input }
             }
             RETIME => Self::Retime(Lifetime { deadline_ms: deadline(number()?), ttl_ms: number()? }),
             PATCH => {
@@ -100,18 +100,14 @@ pub(crate) fn remove(entry: &Entry, out: &mut Vec<u8>) {
 #[inline]
 pub(crate) fn put(entry: &Entry, out: &mut Vec<u8>) {
     begin(PUT, entry.database(), entry.key(), out);
-    let (value, stamps) = (entry.value(), entry.stamps());
-    let flags =
-        if matches!(value, Value::Collection(_)) { IS_COLLECTION } else { 0 } | stamps.map_or(0, |_| IS_STAMPED);
+    let stamps = entry.stamps();
+    let flags = entry.shape() as u8 | stamps.map_or(0, |_| IS_STAMPED);
     out.put_u64_le(entry.deadline_ms().unwrap_or(0) << 8 | u64::from(flags));
     if let Some(stamps) = stamps {
         out.put_u64_le(stamps.ttl_ms);
         out.put_u64_le(stamps.written_ms);
     }
-    match value {
-        Value::String(bytes) => out.extend_from_slice(bytes),
-        Value::Collection(collection) => collection.encode(out),
-    }
+    entry.encode_value(out);
 }
 
 pub(crate) fn retime(entry: &Entry, out: &mut Vec<u8>) {

@@ -11,10 +11,11 @@ use std::slice;
 
 use epsilon_values::{Collection, NewValue, Value};
 
+use crate::form::Form;
 use crate::rules::Class;
 
-/// The latest deadline that fits a header: some time in the year 10889.
-pub const MAX_DEADLINE_MS: u64 = (1 << 48) - 1;
+/// The latest deadline that fits a header: some time in the year 2527.
+pub const MAX_DEADLINE_MS: u64 = (1 << 44) - 1;
 /// An entry's share of its table, its eviction queue and the memory of evicted keys.
 const INDEX_BYTES: usize = 22;
 const ALIGNMENT: usize = align_of::<Extension>();
@@ -25,6 +26,9 @@ const REPLICA: u8 = 1 << 5;
 const LAP: u8 = 1 << 4;
 const LANE: u8 = 0b1100;
 const FREQUENCY: u8 = 0b11;
+/// Where two more marks are in the last byte of the deadline.
+const FORM_SHIFT: u8 = 4;
+const BACKING_SHIFT: u8 = 6;
 
 /// Aligned to four bytes, so that a bucket of a hash and an entry takes twelve.
 #[repr(C, packed(4))]
@@ -40,7 +44,7 @@ struct Header {
     flags: u8,
     key_length: u8,
     value_length: u16,
-    /// 0: none.
+    /// 0: none. The form and the backing are in its high four bits.
     deadline_ms: [u8; 6],
 }
 
@@ -66,6 +70,16 @@ pub struct Stamps {
 pub enum Lane {
     Probation = 1,
     Main = 2,
+}
+
+/// What the disk has of an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backing {
+    None = 0,
+    /// It waits to be written.
+    Dirty = 1,
+    Writing = 2,
+    Written = 3,
 }
 
 impl Entry {
@@ -219,13 +233,47 @@ impl Entry {
     pub fn deadline_ms(&self) -> Option<u64> {
         let mut bytes = [0; 8];
         bytes[..6].copy_from_slice(&self.header().deadline_ms);
-        Some(u64::from_le_bytes(bytes)).filter(|&deadline_ms| deadline_ms > 0)
+        Some(u64::from_le_bytes(bytes) & MAX_DEADLINE_MS).filter(|&deadline_ms| deadline_ms > 0)
     }
 
     #[inline]
     pub fn set_deadline_ms(&mut self, deadline_ms: Option<u64>) {
         let deadline_ms = deadline_ms.map_or(0, |deadline_ms| deadline_ms.clamp(1, MAX_DEADLINE_MS));
-        self.header_mut().deadline_ms.copy_from_slice(&deadline_ms.to_le_bytes()[..6]);
+        let marks = u64::from(self.header().deadline_ms[5] >> FORM_SHIFT) << 44;
+        self.header_mut().deadline_ms.copy_from_slice(&(deadline_ms | marks).to_le_bytes()[..6]);
+    }
+
+    #[inline]
+    pub fn form(&self) -> Form {
+        match self.mark(FORM_SHIFT) {
+            0 => Form::Plain,
+            1 => Form::Packed,
+            _ => Form::Away,
+        }
+    }
+
+    #[inline]
+    pub fn set_form(&mut self, form: Form) {
+        self.set_mark(FORM_SHIFT, form as u8);
+    }
+
+    #[inline]
+    pub fn backing(&self) -> Backing {
+        [Backing::None, Backing::Dirty, Backing::Writing, Backing::Written][usize::from(self.mark(BACKING_SHIFT))]
+    }
+
+    #[inline]
+    pub fn set_backing(&mut self, backing: Backing) {
+        self.set_mark(BACKING_SHIFT, backing as u8);
+    }
+
+    /// Takes all of another entry's marks and stamps, but for those that describe its own allocation.
+    pub fn inherit(&mut self, other: &Self) {
+        const OWN: u8 = EXTENDED | COLLECTION;
+        let (header, theirs) = (self.header_mut(), other.header());
+        header.flags = header.flags & OWN | theirs.flags & !OWN;
+        (header.class_and_database, header.deadline_ms) = (theirs.class_and_database, theirs.deadline_ms);
+        self.stamp(|stamps| *stamps = other.stamps().unwrap_or_default());
     }
 
     #[inline]
@@ -345,6 +393,17 @@ impl Entry {
     fn collection_pointer(&self) -> Option<*mut Collection> {
         // SAFETY: with this flag, `new` wrote a pointer in the value's place.
         self.has(COLLECTION).then(|| unsafe { self.value_bytes().0.cast::<*mut Collection>().read_unaligned() })
+    }
+
+    #[inline]
+    fn mark(&self, shift: u8) -> u8 {
+        self.header().deadline_ms[5] >> shift & 0b11
+    }
+
+    #[inline]
+    fn set_mark(&mut self, shift: u8, mark: u8) {
+        let byte = &mut self.header_mut().deadline_ms[5];
+        *byte = *byte & !(0b11 << shift) | mark << shift;
     }
 
     #[inline]

@@ -6,6 +6,8 @@
 //! - `access` is what commands do, and writes each `effect` to a [`Journal`]; `copies` applies them on a replica.
 //! - `room` holds the budget and `quota` the policies' limits, both by the `books`. `victims` picks the policy that
 //!   pays, and `eviction` its key.
+//! - A value has a `form`: plain, compressed by `packing`, or left to the disk `tier`. `groups` are evicted whole, and
+//!   `rate` counts requests.
 //! - `upkeep` does what no command waits for. [`curve`] estimates what more memory would give.
 
 mod access;
@@ -16,17 +18,22 @@ mod deadlines;
 mod effect;
 mod entry;
 mod eviction;
+mod form;
+mod groups;
 mod key;
 mod ledger;
 mod lifetime;
+mod packing;
 mod prefixes;
 mod quota;
+mod rate;
 mod room;
 mod rules;
 mod store;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tier;
 mod upkeep;
 mod usage;
 mod victims;
@@ -37,4 +44,5 @@ pub use ledger::Ledger;
 pub use room::Room;
 pub use rules::{Class, InvalidRules, Rule, Rulebook};
 pub use store::Store;
+pub use tier::{Changes, DiskKey, DiskMark, Fetch, Gate, Record};
 pub use usage::Census;

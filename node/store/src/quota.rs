@@ -56,6 +56,14 @@ impl Store {
         if let Some(limit) = quota.broken_by(0, bytes) {
             return Err(limit);
         }
+        if self.is_tiered(key.class) {
+            // Leaving values to the disk lowers the bytes, but only shedding lowers the entries.
+            let max_entries = std::mem::replace(&mut quota.max_entries, u64::MAX);
+            let mut tries = 0..steps_to_free(bytes) + self.partitions.len() as u64;
+            if self.books.pool(id).entries >= max_entries && !tries.any(|_| self.shed_from(key.class, journal)) {
+                return Err("limits.entries");
+            }
+        }
         let before_bytes = self.books.pool(id).bytes;
         for _ in 0..steps_to_free(bytes) {
             let pool = self.books.pool(id);
@@ -78,6 +86,18 @@ impl Store {
     pub(crate) fn is_over_quota(&self, class: Class) -> bool {
         let pool = self.books.pool(PoolId { class, replica: false });
         self.quota(class).broken_by(pool.entries, pool.bytes).is_some()
+    }
+
+    pub(crate) fn has_too_many_entries(&self, class: Class) -> bool {
+        self.books.pool(PoolId { class, replica: false }).entries > self.quota(class).max_entries
+    }
+
+    pub(crate) fn shed_from(&mut self, class: Class, journal: &mut impl Journal) -> bool {
+        self.rules.rule(class).may_evict(true) && self.shed_one(|_, candidate| candidate == class, journal)
+    }
+
+    pub(crate) fn led_fraction(&self) -> f64 {
+        self.share.led_partitions.max(1) as f64 / f64::from(self.layout.partitioning.count())
     }
 
     /// This store's part: that of the partitions which it leads.

@@ -19,6 +19,8 @@ pub enum Room {
     /// Call [`Store::give_way`] on that store, and then ask again. This is never a refusal: a write that is tired of
     /// asking may go ahead.
     Elsewhere(usize),
+    /// Values that are on their way to the disk are in the way. Ask again shortly.
+    Wait,
     /// Nothing may be evicted.
     Exhausted,
     /// The policy is at this limit, and none of its keys may be evicted.
@@ -41,7 +43,14 @@ impl Store {
     /// over its budget, which upkeep then sees to, so no write waits long.
     #[inline]
     pub fn make_room(&mut self, key: &Key<'_>, bytes: usize, journal: &mut impl Journal) -> Room {
-        let bytes = bytes as u64 + ENTRY_OVERHEAD_BYTES;
+        match self.try_make_room(key, bytes as u64 + ENTRY_OVERHEAD_BYTES, journal) {
+            Room::Exhausted | Room::OverQuota(_) if self.tier.attached && self.hurry_writes() => Room::Wait,
+            room => room,
+        }
+    }
+
+    #[inline]
+    fn try_make_room(&mut self, key: &Key<'_>, bytes: u64, journal: &mut impl Journal) -> Room {
         let limits = &self.rules.rule(key.class).policy.limits;
         if limits.memory.is_some() || limits.entries.is_some() {
             if self.is_exhausted(bytes) {

@@ -15,6 +15,8 @@ pub struct Rulebook {
     /// By class. A class that no policy has any more gets the default rule until it is used again.
     rules: Vec<Rule>,
     prefixes: Prefixes,
+    /// Some policy has compression.
+    compresses: bool,
 }
 
 #[derive(Default)]
@@ -35,7 +37,7 @@ pub enum InvalidRules {
 
 impl Default for Rulebook {
     fn default() -> Self {
-        Self { rules: vec![Rule::default()], prefixes: Prefixes::default() }
+        Self { rules: vec![Rule::default()], prefixes: Prefixes::default(), compresses: false }
     }
 }
 
@@ -55,6 +57,7 @@ impl Rulebook {
             let class = known.get(policy.name.as_str()).copied().or_else(|| unused.next()).unwrap_or_default();
             next.rules.resize_with(next.rules.len().max(class + 1), Rule::default);
             next.rules[class] = Rule::new(policy)?;
+            next.compresses |= policy.compression.is_some();
             for prefix in &policy.prefixes {
                 next.prefixes.claim(prefix.as_bytes(), policy.databases, class as Class);
             }
@@ -79,6 +82,11 @@ impl Rulebook {
             policies.map(|policy| (&policy.prefixes[..], policy.databases, policy.replication.factor))
         }
         reach(self).any(|(.., factor)| factor.is_some()) && reach(self).ne(reach(next))
+    }
+
+    #[inline]
+    pub(crate) fn compresses(&self) -> bool {
+        self.compresses
     }
 
     pub(crate) fn classes(&self) -> impl ExactSizeIterator<Item = (Class, &Rule)> {

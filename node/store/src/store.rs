@@ -10,12 +10,15 @@ use epsilon_values::{DATABASES, NewValue};
 use crate::books::{Books, PoolId};
 use crate::curve::CurveEstimator;
 use crate::deadlines::Deadlines;
-use crate::entry::Entry;
+use crate::entry::{Backing, Entry};
 use crate::eviction::{self, Handle, Walk};
+use crate::form::Form;
+use crate::groups::Groups;
 use crate::lifetime::{Lifetime, protected_until_ms};
 use crate::quota::Share;
 use crate::room::Posted;
 use crate::table::{Entries, Table};
+use crate::tier::Tier;
 use crate::victims::Payer;
 use crate::{Key, Layout, Ledger, Place, Rulebook};
 
@@ -33,6 +36,9 @@ pub struct Store {
     pub(crate) referred_at_bytes: Option<u64>,
     pub(crate) share: Share,
     pub(crate) payer: Option<Payer>,
+    pub(crate) tier: Tier,
+    /// Plain copies of packed strings, for as long as the command that looked at them runs.
+    pub(crate) unpacked: typed_arena::Arena<Vec<u8>>,
     pub(crate) curve: CurveEstimator,
     /// Reads that the curve has not been told of.
     pub(crate) reads: u64,
@@ -52,6 +58,7 @@ pub(crate) struct Partition {
     pub counts_as_led: bool,
     pub table: Table,
     pub deadlines: Deadlines,
+    pub groups: Groups,
     pub keys_by_database: [u32; DATABASES as usize],
     /// The entries from this hash on may be booked under an earlier role or rulebook.
     pub review_from: Option<u32>,
@@ -83,6 +90,8 @@ impl Store {
             referred_at_bytes: None,
             share: Share::default(),
             payer: None,
+            tier: Tier::default(),
+            unpacked: typed_arena::Arena::with_capacity(1),
             curve: CurveEstimator::new(),
             reads: 0,
             discarded: Vec::new(),
@@ -160,7 +169,7 @@ impl Store {
         &mut self,
         key: &Key<'_>,
         existing: Option<Spot>,
-        value: NewValue<'_>,
+        (value, form): (NewValue<'_>, Form),
         lifetime: Lifetime,
         written_ms: u64,
     ) -> Spot {
@@ -169,6 +178,7 @@ impl Store {
         let (stamped, eviction) = (rule.stamped, rule.policy.eviction.clone());
         let replica = self.partition(key.place.partition).holding != Holding::Primary;
         let finish = |entry: &mut Entry| {
+            entry.set_form(form);
             entry.set_class(key.class);
             entry.set_replica(replica);
             lifetime.apply(entry);
@@ -176,6 +186,7 @@ impl Store {
             eviction::stamp_use(entry, &eviction, tick, now_ms);
         };
         if let Some(spot) = existing {
+            self.withdraw_fetch_at(spot);
             self.alter(spot, |entry| {
                 overwrite(entry, value, stamped);
                 entry.set_frequency(entry.frequency() + 1);
@@ -185,42 +196,75 @@ impl Store {
         }
         let mut entry = Entry::new(key.database, key.bytes, value, stamped);
         finish(&mut entry);
+        self.insert(key.place, entry, true)
+    }
+
+    /// `changed` is false for an entry that the disk has as it is.
+    #[inline]
+    pub(crate) fn insert(&mut self, place: Place, entry: Entry, changed: bool) -> Spot {
         self.posted.demand.unposted_bytes += entry.cost();
-        let index = self.layout.index_of(key.place.partition);
+        let index = self.layout.index_of(place.partition);
         let partition = &mut self.partitions[index];
-        partition.keys_by_database[usize::from(key.database)] += 1;
-        let spot = Spot { partition: index, index: partition.table.insert(key.place.hash, entry) };
-        self.enrol(spot, None);
+        partition.keys_by_database[usize::from(entry.database())] += 1;
+        let spot = Spot { partition: index, index: partition.table.insert(place.hash, entry) };
+        self.enrol(spot, None, changed);
         spot
     }
 
-    /// The only way to change what an entry costs, whose it is or when it expires.
+    /// The only way to change an entry's value or deadline.
     #[inline]
     pub(crate) fn alter<T>(&mut self, spot: Spot, change: impl FnOnce(&mut Entry) -> T) -> T {
+        self.revise(spot, true, change)
+    }
+
+    /// The only way to change what an entry costs or whose it is, where the disk need not hear of that.
+    pub(crate) fn rebook(&mut self, spot: Spot, change: impl FnOnce(&mut Entry)) {
+        self.revise(spot, false, change);
+    }
+
+    #[inline]
+    fn revise<T>(&mut self, spot: Spot, changed: bool, change: impl FnOnce(&mut Entry) -> T) -> T {
         let entry = self.partitions[spot.partition].table.entry_mut(spot.index);
         let queued_in = entry.lane().map(|_| PoolId::of(entry));
         self.books.leave(entry);
         let result = change(entry);
-        self.enrol(spot, queued_in);
+        self.enrol(spot, queued_in, changed);
         result
     }
 
     #[inline]
     pub(crate) fn take(&mut self, spot: Spot) -> Entry {
         let partition = &mut self.partitions[spot.partition];
-        let entry = partition.table.remove(spot.index);
+        let (hash, entry) = (partition.table.hash(spot.index), partition.table.remove(spot.index));
         partition.keys_by_database[usize::from(entry.database())] -= 1;
+        if !partition.groups.is_empty() {
+            self.leave_group(spot.partition, hash, entry.database(), entry.key());
+        }
+        if self.tier.attached {
+            self.unback(spot.partition, &entry);
+        }
         self.books.leave(&entry);
         self.post_if_due();
         entry
     }
 
+    /// Lets go of the plain copies that earlier commands were shown.
+    #[inline]
+    pub fn end_command(&mut self) {
+        if self.unpacked.len() > 0 {
+            self.unpacked = typed_arena::Arena::with_capacity(1);
+        }
+    }
+
     /// Empties a partition at once. Its memory comes back with upkeep, or sooner if a write needs it.
     pub(crate) fn discard(&mut self, index: usize) {
         let partition = &mut self.partitions[index];
-        (partition.deadlines, partition.keys_by_database) = Default::default();
-        let table = std::mem::take(&mut partition.table);
+        (partition.deadlines, partition.groups, partition.keys_by_database) = Default::default();
+        let (id, table) = (partition.id, std::mem::take(&mut partition.table));
         if table.len() > 0 {
+            if self.tier.attached {
+                self.queue_clear(id);
+            }
             self.discarded.push(table.into_entries());
             self.post();
         }
@@ -228,7 +272,10 @@ impl Store {
 
     /// Books an entry, notes when upkeep must see to it, and queues it unless it is in the right queue already.
     #[inline]
-    fn enrol(&mut self, spot: Spot, queued_in: Option<PoolId>) {
+    fn enrol(&mut self, spot: Spot, queued_in: Option<PoolId>, changed: bool) {
+        if self.tier.attached {
+            self.back(spot, changed);
+        }
         let hash = self.place_of(spot).hash;
         let partition = &mut self.partitions[spot.partition];
         let keys = partition.table.len();
@@ -239,7 +286,14 @@ impl Store {
         if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
             partition.deadlines.note(hash, deadline_ms, keys);
         }
-        if !rule.may_evict(deadline_ms.is_some()) {
+        if entry.backing() != Backing::None || entry.form() == Form::Away {
+            // To evict it is only to leave it to the disk, which no rule forbids once the disk has it.
+            if entry.backing() != Backing::Written || entry.form() == Form::Away {
+                entry.set_lane(None, false);
+            } else if queued_in != Some(pool) {
+                Walk::new(self, pool).admit(spot);
+            }
+        } else if !rule.may_evict(deadline_ms.is_some()) {
             entry.set_lane(None, false);
         } else if let Some(until_ms) = protected_until_ms(entry, &rule.policy.ttl, self.now_ms) {
             entry.set_lane(None, false);
@@ -277,6 +331,7 @@ impl Partition {
             counts_as_led: false,
             table: Table::default(),
             deadlines: Deadlines::default(),
+            groups: Groups::default(),
             keys_by_database: Default::default(),
             review_from: None,
             partial: false,
@@ -294,9 +349,5 @@ fn overwrite(entry: &mut Entry, value: NewValue<'_>, stamped: bool) {
     {
         return old.copy_from_slice(new);
     }
-    let mut new = Entry::new(entry.database(), entry.key(), value, stamped);
-    new.set_lane(entry.lane(), entry.lap());
-    new.set_frequency(entry.frequency());
-    new.stamp(|stamps| *stamps = entry.stamps().unwrap_or_default());
-    *entry = new;
+    entry.replace_value(value, Form::Plain, stamped);
 }

@@ -3,14 +3,17 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use epsilon_control::policy::Compression;
 use epsilon_replication::Holding;
-use epsilon_values::Expiry;
+use epsilon_values::{Expiry, NewValue, Value};
 
 use crate::books::PoolId;
 use crate::effect::Journal;
 use crate::entry::Lane;
 use crate::eviction::Walk;
+use crate::form::Form;
 use crate::lifetime::Lifetime;
+use crate::packing;
 use crate::rules::Class;
 use crate::store::Spot;
 use crate::{Rulebook, Store};
@@ -19,6 +22,8 @@ use crate::{Rulebook, Store};
 const STEP_ENTRIES: usize = 2048;
 /// Fewer, as each may look at many.
 const STEP_EVICTIONS: usize = 512;
+/// Compressing this much counts as looking at one entry.
+const PACKED_BYTES_PER_STEP: usize = 128;
 
 impl Store {
     /// Takes effect at once for new writes. Upkeep brings the existing keys under it. `rules` must descend from the
@@ -28,7 +33,10 @@ impl Store {
         let mut earlier = self.rules.classes().map(|(_, rule)| &rule.policy);
         for (account, (_, rule)) in self.books.accounts.iter_mut().zip(rules.classes()) {
             match earlier.next().filter(|before| before.name == rule.policy.name) {
-                Some(before) => account.retime |= before.ttl != rule.policy.ttl,
+                Some(before) => {
+                    account.retime |= before.ttl != rule.policy.ttl;
+                    account.repack |= before.compression != rule.policy.compression;
+                }
                 None => (account.retime, account.counters) = (true, Default::default()),
             }
         }
@@ -58,9 +66,15 @@ impl Store {
         }
         let reviewed = self.partitions.iter().all(|partition| partition.review_from.is_none());
         if reviewed {
-            self.books.accounts.iter_mut().for_each(|account| account.retime = false);
+            self.books.accounts.iter_mut().for_each(|account| (account.retime, account.repack) = (false, false));
         }
-        let unfinished = steps == 0;
+        let mut unfinished = steps == 0;
+        self.end_command();
+        if self.tier.attached {
+            self.end_visits();
+            // Until its policies are known, a restored key cannot be judged.
+            unfinished |= reviewed && self.shed(&mut { STEP_EVICTIONS }, journal);
+        }
         steps = STEP_EVICTIONS;
         self.post();
         while steps > 0 && self.excess_bytes(0) > 0 && self.cheaper_store().is_none() && self.step_to_free(journal) {
@@ -76,6 +90,10 @@ impl Store {
     }
 
     fn tend_pool(&mut self, pool: PoolId, hold_quota: bool, steps: &mut usize, journal: &mut impl Journal) {
+        if hold_quota && self.is_tiered(pool.class) {
+            let mut tries = 0..*steps;
+            while self.has_too_many_entries(pool.class) && tries.any(|_| self.shed_from(pool.class, journal)) {}
+        }
         while hold_quota && *steps > 0 && self.books.pool(pool).evictable_bytes() > 0 && self.is_over_quota(pool.class)
         {
             self.step_to_evict(pool, journal);
@@ -90,12 +108,17 @@ impl Store {
 
     fn tend_partition(&mut self, partition: usize, steps: &mut usize, journal: &mut impl Journal) {
         while *steps > 0
+            && !self.is_backlogged()
             && let Some(first) = self.partitions[partition].review_from
         {
             let table = &self.partitions[partition].table;
             let next = table.from(first).map(|(_, hash, _)| hash).filter(|&hash| hash > first).nth(64);
             for index in self.indexes(partition, first..=next.map_or(u32::MAX, |next| next - 1), steps) {
-                self.review(Spot { partition, index }, journal);
+                let spot = Spot { partition, index };
+                if self.rules.compresses() {
+                    *steps = steps.saturating_sub(self.entry(spot).cost() as usize / PACKED_BYTES_PER_STEP);
+                }
+                self.review(spot, journal);
             }
             self.partitions[partition].review_from = next;
             if next.is_none() {
@@ -120,7 +143,7 @@ impl Store {
         let leads = self.partitions[spot.partition].holding == Holding::Primary;
         match entry.deadline_ms().filter(|_| leads) {
             Some(deadline_ms) if deadline_ms <= self.now_ms => self.expire(spot, journal),
-            _ if entry.lane().is_none() => self.alter(spot, |_| ()),
+            _ if entry.lane().is_none() => self.rebook(spot, |_| ()),
             Some(deadline_ms) => self.partitions[spot.partition].deadlines.note(hash, deadline_ms, 0),
             None => {}
         }
@@ -153,8 +176,17 @@ impl Store {
             return true;
         }
         let replica = self.partitions[spot.partition].holding != Holding::Primary;
-        let stamped = self.rules.rule(class).stamped;
-        self.alter(spot, |entry| {
+        let (stamped, compression) = (self.rules.rule(class).stamped, self.rules.rule(class).policy.compression);
+        if !self.partitions[spot.partition].groups.is_empty()
+            && self.rules.rule(class).policy.eviction.max_groups_per_owner.is_none()
+        {
+            let (database, key) = (self.entry(spot).database(), self.entry(spot).key().to_vec());
+            self.leave_group(spot.partition, self.place_of(spot).hash, database, &key);
+        }
+        if before.0.class != class || self.books.accounts[usize::from(class)].repack {
+            self.repack(spot, compression);
+        }
+        self.rebook(spot, |entry| {
             entry.set_class(class);
             entry.set_replica(replica);
             if stamped && entry.stamps().is_none() {
@@ -163,11 +195,28 @@ impl Store {
                 entry.stamp(|stamps| (stamps.written_ms, stamps.ttl_ms) = (now_ms, ttl_ms));
             }
         });
+        self.join_group(spot, false);
         if !replica {
             let newly_ruled = before.0.class != class || self.books.accounts[usize::from(class)].retime;
             self.review_lifetime(spot, newly_ruled, journal);
         }
         before != (PoolId::of(self.entry(spot)), self.entry(spot).lane())
+    }
+
+    fn repack(&mut self, spot: Spot, compression: Option<Compression>) {
+        let entry = self.entry(spot);
+        let Value::String(bytes) = entry.value() else { return };
+        let plain = match entry.form() {
+            Form::Plain => None,
+            Form::Packed if !packing::is_as_asked(compression, bytes) => packing::unpack(bytes),
+            Form::Packed | Form::Away => return,
+        };
+        let packed = packing::pack(compression, plain.as_deref().unwrap_or(bytes));
+        if let Some((bytes, form)) =
+            packed.map(|packed| (packed, Form::Packed)).or(plain.map(|plain| (plain, Form::Plain)))
+        {
+            self.alter(spot, |entry| entry.replace_value(NewValue::String(&bytes), form, entry.stamps().is_some()));
+        }
     }
 
     /// A key with no deadline gets the default of a policy that is new to it, and any key is held to `ttl.max`. Other

@@ -1,6 +1,6 @@
 //! The store's figures.
 
-use epsilon_control::report::{HitCurve, Usage};
+use epsilon_control::report::{HitCurve, PolicyUsage, Usage};
 use epsilon_replication::Holding;
 use epsilon_values::DATABASES;
 
@@ -26,8 +26,13 @@ impl Store {
             usage.primary_bytes += pool.bytes;
             usage.unevictable_primary_bytes += pool.bytes - pool.evictable_bytes();
             let total = usage.policies.entry(rule.policy.name.clone()).or_default();
+            let (l3_entries, l3_bytes) = (pool.disk_entries, pool.disk_bytes);
             *total +=
-                epsilon_control::report::PolicyUsage { entries: pool.entries, bytes: pool.bytes, ..account.counters };
+                PolicyUsage { entries: pool.entries, bytes: pool.bytes, l3_entries, l3_bytes, ..account.counters };
+        }
+        if let Some(disk) = &mut usage.disk {
+            disk.used_bytes += self.books.disk_bytes;
+            disk.corrupt_entries += self.tier.corrupt_entries;
         }
     }
 

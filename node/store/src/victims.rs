@@ -10,7 +10,9 @@ use epsilon_replication::Holding;
 use crate::Store;
 use crate::books::PoolId;
 use crate::effect::Journal;
+use crate::entry::Backing;
 use crate::eviction::Walk;
+use crate::store::Spot;
 
 const REPLICA_SHARE_PERCENT: u64 = 115;
 
@@ -60,19 +62,30 @@ impl Store {
             return;
         }
         let entry = self.entry(spot);
+        let spills = entry.backing() == Backing::Written;
         if pool.replica {
-            self.partitions[spot.partition].partial = true;
-            self.take(spot);
+            return if spills { self.spill(spot) } else { self.drop_copy(spot, journal) };
         } else if entry.is_expired(self.now_ms) {
-            self.expire(spot, journal);
-        } else {
-            let adaptive = self.rules.rule(pool.class).policy.eviction.algorithm == EvictionAlgorithm::Adaptive;
-            if let Some(lane) = entry.lane().filter(|_| adaptive) {
-                let (identity, pool) = (self.place_of(spot).identity(), self.books.pool_mut(pool));
-                pool.history.note_eviction(identity, lane, pool.entries as usize);
-            }
-            self.books.counters(pool.class).evictions += 1;
-            self.drop_everywhere(spot, journal);
+            return self.expire(spot, journal);
+        }
+        let adaptive = self.rules.rule(pool.class).policy.eviction.algorithm == EvictionAlgorithm::Adaptive;
+        if let Some(lane) = entry.lane().filter(|_| adaptive) {
+            let (identity, pool) = (self.place_of(spot).identity(), self.books.pool_mut(pool));
+            pool.history.note_eviction(identity, lane, pool.entries as usize);
+        }
+        if spills { self.spill(spot) } else { self.evict(spot, journal) }
+    }
+
+    /// Drops a key of a partition that this node leads, and the rest of its group with it.
+    #[inline]
+    pub(crate) fn evict(&mut self, spot: Spot, journal: &mut impl Journal) {
+        let entry = self.entry(spot);
+        let (class, database) = (entry.class(), entry.database());
+        let grouped = self.rules.rule(class).policy.eviction.max_groups_per_owner.map(|_| entry.key().to_vec());
+        self.books.counters(class).evictions += 1;
+        self.drop_everywhere(spot, journal);
+        if let Some(key) = grouped {
+            self.evict_group_of(spot.partition, database, &key, journal);
         }
     }
 

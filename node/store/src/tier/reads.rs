@@ -1,0 +1,126 @@
+//! Bringing values back from the disk.
+
+use epsilon_replication::Holding;
+
+use super::DiskKey;
+use crate::effect::Journal;
+use crate::entry::{Backing, Entry};
+use crate::form::Form;
+use crate::store::Spot;
+use crate::{Key, Store};
+
+/// What is being read at once may take one part in so many of the budget. More would push itself out again.
+const READ_AHEAD_SHARE: u64 = 64;
+const MAX_READ_AHEAD_BYTES: u64 = 4 << 20;
+const MAX_FETCHES: usize = 4096;
+/// How long a value stays in memory after it was read for a policy that has no L2.
+const VISIT_MS: u64 = 200;
+
+/// A value to read.
+pub struct Fetch {
+    pub key: DiskKey,
+    number: u64,
+    /// A client waits for it, and not a full copy.
+    for_client: bool,
+}
+
+impl Store {
+    /// Whether the key's value is on disk only. If so it is asked for, and a command that needs it should wait.
+    #[inline]
+    pub fn fetch_if_away(&mut self, key: &Key<'_>) -> bool {
+        if self.books.stub_bytes == 0 {
+            return false;
+        }
+        let away = |spot: &Spot| self.entry(*spot).form() == Form::Away && !self.entry(*spot).is_expired(self.now_ms);
+        self.find(key).filter(away).map(|spot| self.fetch(spot, true)).is_some()
+    }
+
+    #[inline]
+    pub fn is_away(&self, key: &Key<'_>) -> bool {
+        let is_away = |entry: &Entry| entry.form() == Form::Away && !entry.is_expired(self.now_ms);
+        self.books.stub_bytes > 0 && self.find(key).is_some_and(|spot| is_away(self.entry(spot)))
+    }
+
+    pub fn take_fetches(&mut self) -> Vec<Fetch> {
+        std::mem::take(&mut self.tier.fetches)
+    }
+
+    /// `value` is `None` if the disk could not give it back whole. The key is then dropped.
+    pub fn finish_fetch(&mut self, fetch: Fetch, value: Option<&[u8]>, journal: &mut impl Journal) {
+        if self.tier.fetching.get(&fetch.key) != Some(&fetch.number) {
+            return;
+        }
+        self.tier.fetching.remove(&fetch.key);
+        let Some((spot, stub)) = self.find_by(&fetch.key).and_then(|spot| Some((spot, self.entry(spot).stub()?)))
+        else {
+            return;
+        };
+        let Some((value, form)) = value.and_then(|value| stub.shape.decode(value)) else {
+            self.tier.corrupt_entries += 1;
+            return self.drop_copy(spot, journal);
+        };
+        self.rebook(spot, |entry| {
+            entry.replace_value(value, form, entry.stamps().is_some());
+            entry.set_frequency(0);
+        });
+        let class = self.entry(spot).class();
+        self.books.counters(class).l3_hits += u64::from(fetch.for_client);
+        if !self.rules.rule(class).policy.l2 {
+            self.tier.visiting.push_back((self.now_ms + VISIT_MS, fetch.key));
+        }
+    }
+
+    /// Asks for the values that a full copy will soon come to.
+    pub(crate) fn fetch_ahead(&mut self, partition: usize, first: u32) {
+        let mut bytes_left = (self.ledger.budget_bytes() / READ_AHEAD_SHARE).clamp(1, MAX_READ_AHEAD_BYTES);
+        let near = self.partitions[partition].table.from(first).take(MAX_FETCHES / 4).take_while(|(.., entry)| {
+            let is_near = bytes_left > 0;
+            bytes_left = bytes_left.saturating_sub(entry.value_bytes_estimate().into());
+            is_near
+        });
+        let away: Vec<_> = near.filter(|(.., entry)| entry.form() == Form::Away).map(|(index, ..)| index).collect();
+        away.into_iter().for_each(|index| self.fetch(Spot { partition, index }, false));
+    }
+
+    /// For a stub that is being replaced or removed: what is on its way from the disk is out of date.
+    #[inline]
+    pub(crate) fn withdraw_fetch(&mut self, partition: usize, entry: &Entry) {
+        if !self.tier.fetching.is_empty() && entry.form() == Form::Away {
+            self.tier.fetching.remove(&self.disk_key(partition, entry));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn withdraw_fetch_at(&mut self, spot: Spot) {
+        if !self.tier.fetching.is_empty() && self.entry(spot).form() == Form::Away {
+            self.tier.fetching.remove(&self.disk_key(spot.partition, self.entry(spot)));
+        }
+    }
+
+    pub(crate) fn end_visits(&mut self) {
+        while let Some((_, key)) = self.tier.visiting.pop_front_if(|(until_ms, _)| *until_ms <= self.now_ms) {
+            let may_leave = |entry: &Entry| entry.backing() == Backing::Written && entry.form() != Form::Away;
+            if let Some(spot) = self.find_by(&key).filter(|&spot| may_leave(self.entry(spot))) {
+                self.spill(spot);
+            }
+        }
+    }
+
+    /// A primary has its replicas drop the key too. A replica only notes that it lacks it.
+    pub(crate) fn drop_copy(&mut self, spot: Spot, journal: &mut impl Journal) {
+        if self.partitions[spot.partition].holding == Holding::Primary {
+            return self.drop_everywhere(spot, journal);
+        }
+        self.partitions[spot.partition].partial = true;
+        self.take(spot);
+    }
+
+    fn fetch(&mut self, spot: Spot, for_client: bool) {
+        let (key, tier) = (self.disk_key(spot.partition, self.entry(spot)), &mut self.tier);
+        if tier.fetching.len() < MAX_FETCHES && !tier.fetching.contains_key(&key) {
+            tier.last_fetch += 1;
+            tier.fetching.insert(key.clone(), tier.last_fetch);
+            tier.fetches.push(Fetch { key, number: tier.last_fetch, for_client });
+        }
+    }
+}
