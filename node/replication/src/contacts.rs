@@ -100,17 +100,18 @@ impl Contacts {
 
     /// Until when this node may answer for Async keys: while it hears the operator or any peer.
     pub fn async_until_ms(&self) -> u64 {
-        self.backed_until_ms(self.peers.len().min(1))
+        self.backed_until_ms(self.peers.len().min(1), |_| true)
     }
 
-    /// Until when it may answer for Sync keys: while it hears the operator, or is one of a majority.
+    /// Until when it may answer for Sync keys: while it hears the operator, or is one of a majority. Absent
+    /// peers do not count: they may be on a map from before the operator gave up on this node too.
     pub fn sync_until_ms(&self) -> u64 {
-        self.backed_until_ms(self.peers.len().div_ceil(2))
+        self.backed_until_ms(self.peers.len().div_ceil(2), |peer| !peer.absent)
     }
 
-    fn backed_until_ms(&self, peers_needed: usize) -> u64 {
+    fn backed_until_ms(&self, peers_needed: usize, counts: impl Fn(&Peer) -> bool) -> u64 {
         let Some(index) = peers_needed.checked_sub(1) else { return u64::MAX };
-        let mut trusted_ms: Vec<_> = self.peers.values().map(|peer| peer.trusted_ms).collect();
+        let mut trusted_ms: Vec<_> = self.peers.values().map(|peer| peer.trusted_ms.filter(|_| counts(peer))).collect();
         let by_peers = *trusted_ms.select_nth_unstable_by(index, |left, right| right.cmp(left)).1;
         by_peers.max(self.operator_ms).map_or(0, |heard_ms| heard_ms + self.lease_ms)
     }

@@ -260,3 +260,13 @@ fn sync_needs_a_majority_or_the_operator_and_async_any_one() {
     assert_eq!(leases(&contacts), (2900, 2900));
     assert_eq!(contacts.unheard(2150), [others[0], others[3]]);
 }
+
+#[test]
+fn an_absent_peer_does_not_make_a_majority() {
+    let mut map = map(1, &[A, B, C], Assignment::default());
+    map.members[1].state = MemberState::Absent;
+    let mut contacts = Contacts::new(A, 2000);
+    contacts.on_map(&map, 0);
+    contacts.on_pong(B, Pong { ping_sent_ms: 100, trusted: true });
+    assert_eq!((contacts.async_until_ms(), contacts.sync_until_ms()), (2100, 0));
+}

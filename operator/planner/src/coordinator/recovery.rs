@@ -21,7 +21,7 @@ pub(super) fn assess(stored: &Record, roster: &Roster, goal: &Goal, pods: &Pods,
     let known = roster.map_newer_than(stored.map.epoch).unwrap_or(&stored.map);
     let lost = known.epoch > stored.map.epoch || stored.map.epoch == 0;
     let ordinals = (0..goal.replicas).chain(pods.keys().copied());
-    if lost && (roster.expects_arrivals(ordinals, now_ms) || roster.expects_map_newer_than(known.epoch, now_ms)) {
+    if (lost && roster.expects_arrivals(ordinals, now_ms)) || roster.expects_map_newer_than(known.epoch, now_ms) {
         return Footing::Unsure;
     }
     let highest_epoch = known.epoch.max(roster.highest_reported_epoch());
