@@ -19,6 +19,9 @@ struct Options {
     /// Replay this one seed and print its trace
     #[arg(long, conflicts_with = "seeds")]
     seed: Option<u64>,
+    /// Start no more seeds once one has failed
+    #[arg(long, conflicts_with = "seed")]
+    fail_fast: bool,
 }
 
 thread_local! {
@@ -36,7 +39,7 @@ fn main() -> ExitCode {
     let print: Trace = Box::new(|line| _ = writeln!(std::io::stdout(), "{line}"));
     let results = match options.seed {
         Some(seed) => vec![play(seed, Some(print))],
-        None => play_all(options.seeds),
+        None => play_all(options.seeds, options.fail_fast),
     };
     let passed = results.iter().flatten().count();
     if passed < results.len() {
@@ -47,10 +50,15 @@ fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn play_all(seeds: u64) -> Vec<Option<Tally>> {
+fn play_all(seeds: u64, fail_fast: bool) -> Vec<Option<Tally>> {
     let next = AtomicU64::new(0);
     let take_seed = || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&seed| seed < seeds);
-    let work = || iter::from_fn(take_seed).map(|seed| play(seed, None)).collect::<Vec<_>>();
+    let heed = |result: &Option<Tally>| {
+        if fail_fast && result.is_none() {
+            next.store(seeds, Ordering::Relaxed);
+        }
+    };
+    let work = || iter::from_fn(take_seed).map(|seed| play(seed, None)).inspect(heed).collect::<Vec<_>>();
     thread::scope(|scope| {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();

@@ -33,6 +33,8 @@ pub enum Packet {
     Accepted,
     Refused,
     Closed,
+    /// From something on the way, so no cut holds it up. It is read as `Closed`.
+    Reset,
     ToNode(ToNode),
     ToOperator(ToOperator),
     Replication(Vec<u8>),
@@ -120,7 +122,10 @@ impl Network {
     /// The packet that is due, if it gets through and a process is there to read it.
     pub fn receive(&mut self, socket: Socket, agenda: &mut Agenda) -> Option<Packet> {
         let route = (self.ends[socket.other_end().0].host, self.ends[socket.0].host);
-        if let Some(&healed_ms) = self.cut_until_ms.get(&route).filter(|&&healed_ms| healed_ms > agenda.now_ms) {
+        let is_reset = matches!(self.ends[socket.0].incoming.front(), Some((_, Packet::Reset)));
+        if let Some(&healed_ms) = self.cut_until_ms.get(&route).filter(|&&healed_ms| healed_ms > agenda.now_ms)
+            && !is_reset
+        {
             let retransmitted_ms = healed_ms + agenda.random.u64(..400);
             agenda.at(retransmitted_ms, Event::Arrival(socket));
             return None;
@@ -131,12 +136,12 @@ impl Network {
             agenda.at(due_ms, Event::Arrival(socket));
         }
         if end.owner.is_some() {
-            return Some(packet);
+            return Some(if is_reset { Packet::Closed } else { packet });
         }
         if end.address.is_some_and(|address| self.listeners.contains_key(&address)) {
             match packet {
                 Packet::Hello(_) => self.send(socket, Packet::Refused, agenda),
-                Packet::Refused | Packet::Closed => {}
+                Packet::Refused | Packet::Closed | Packet::Reset => {}
                 _ => self.send(socket, Packet::Closed, agenda),
             }
         }
@@ -164,13 +169,13 @@ impl Network {
         self.sockets_of(process).into_iter().for_each(|socket| self.ends[socket.0].owner = None);
     }
 
-    /// Breaks each of a process's connections with even chance, losing what was in flight.
-    pub fn reset_some(&mut self, process: Process, agenda: &mut Agenda) {
+    /// Breaks one in so many of a process's connections, losing what was in flight.
+    pub fn reset(&mut self, process: Process, one_in: u32, agenda: &mut Agenda) {
         for socket in self.sockets_of(process) {
-            if agenda.one_in(2) {
+            if agenda.one_in(one_in) {
                 for end in [socket, socket.other_end()] {
-                    self.ends[end.0].incoming.iter_mut().for_each(|(_, packet)| *packet = Packet::Closed);
-                    self.send(end.other_end(), Packet::Closed, agenda);
+                    self.ends[end.0].incoming.iter_mut().for_each(|(_, packet)| *packet = Packet::Reset);
+                    self.send(end.other_end(), Packet::Reset, agenda);
                 }
             }
         }

@@ -107,7 +107,10 @@ impl Operator {
                 self.coordinator.on_welcome(welcome, now_ms);
             }
             Packet::ToOperator(ToOperator::Report(report)) => {
-                stream.report_clock_ms = report.clock_ms;
+                // The echo renews the node's lease, which only an operator that has a map to send may do.
+                if self.map.as_ref().is_some_and(|map| map.epoch > 0) {
+                    stream.report_clock_ms = report.clock_ms;
+                }
                 self.coordinator.on_report(ordinal, report, now_ms);
             }
             packet => {
@@ -126,7 +129,12 @@ impl Operator {
             Some(Call::Failed) => return self.begin(Call::Load, around),
             Some(Call::Answered { record, version, guard }) => {
                 (self.seen_version, self.guard) = (version, guard);
-                return self.adopt(record, around);
+                if record.map.epoch >= self.coordinator.record().map.epoch {
+                    return self.adopt(record, around);
+                }
+                // It was deleted under a running operator, which puts back what it knows.
+                let known = Proposal { record: self.coordinator.record().clone(), notices: Vec::new() };
+                return self.begin(Call::Store(known), around);
             }
             Some(_) if flaky && around.agenda.one_in(3) => None,
             Some(Call::Load) => Some(kubernetes.record.clone().unwrap_or_default()),

@@ -15,6 +15,7 @@ const LOOK_EVERY_MS: u64 = 200;
 const SETTLE_MS: u64 = 120_000;
 /// Longer than any packet is in flight, and than any request of a settled cluster takes.
 const QUIET_MS: u64 = 1500;
+const LURK_MS: u64 = 3000;
 
 pub struct Script {
     act: Act,
@@ -28,6 +29,10 @@ enum Act {
     /// The next step waits for the cluster to settle.
     Settling,
     Stirring,
+    /// A hand-off is over in milliseconds, so a fault seldom meets one by chance. This waits for one.
+    Lurking {
+        until_ms: u64,
+    },
     Healing,
     Reading,
     Comparing,
@@ -36,7 +41,7 @@ enum Act {
 
 impl Script {
     pub fn new(agenda: &mut Agenda) -> Self {
-        Self { act: Act::Settling, steps_left: agenda.random.u32(3..14), healed_ms: 0 }
+        Self { act: Act::Settling, steps_left: agenda.random.u32(4..36), healed_ms: 0 }
     }
 
     pub fn is_over(&self) -> bool {
@@ -60,6 +65,14 @@ impl Script {
                 (self.act, self.healed_ms) = (Act::Healing, self.healed_ms.max(now_ms + QUIET_MS));
             }
             Act::Stirring => pause_ms = self.stir(world),
+            Act::Lurking { until_ms } => {
+                let struck_until_ms = faults::strike_hand_off(world);
+                self.healed_ms = self.healed_ms.max(struck_until_ms.unwrap_or(0));
+                if struck_until_ms.is_some() || now_ms > until_ms {
+                    self.act = Act::Stirring;
+                }
+                pause_ms = world.around.agenda.random.u64(1..20);
+            }
             // What a fault left in flight may have stirred the cluster once more.
             Act::Reading | Act::Comparing if convergence::check_settled(world).is_err() => self.act = Act::Healing,
             Act::Reading => {
@@ -84,9 +97,14 @@ impl Script {
         let healed_ms = match weather {
             Weather::LoneFaults => {
                 (self.act, self.steps_left) = (Act::Settling, self.steps_left.saturating_sub(2));
-                faults::strike_one_node(world)
+                faults::strike_one_node(world) + QUIET_MS
             }
-            Weather::Storm if !world.around.agenda.one_in(3) => faults::strike(world),
+            Weather::Storm if world.around.agenda.one_in(2) => faults::strike(world),
+            Weather::Storm if world.around.agenda.one_in(2) => {
+                self.healed_ms = self.healed_ms.max(changes::make(world));
+                self.act = Act::Lurking { until_ms: world.around.agenda.now_ms + LURK_MS };
+                return 0;
+            }
             Weather::Calm | Weather::Storm => changes::make(world),
         };
         self.healed_ms = self.healed_ms.max(healed_ms);

@@ -33,8 +33,9 @@ pub struct Setup {
 
 impl Setup {
     pub fn draw(agenda: &mut Agenda) -> Self {
-        let weather = agenda.pick(&[Weather::Calm, Weather::Calm, Weather::LoneFaults, Weather::Storm, Weather::Storm]);
-        let least = if weather == Weather::LoneFaults { 2 } else { 1 };
+        use Weather::{Calm, LoneFaults, Storm};
+        let weather = agenda.pick(&[Calm, Calm, LoneFaults, Storm, Storm, Storm]);
+        let least = if weather == LoneFaults { 2 } else { 1 };
         let (partitions, lease_ms) = (agenda.pick(&[2, 4, 8, 8, 16]), agenda.pick(&[1000, 2000]));
         Self {
             weather,
@@ -49,7 +50,7 @@ impl Setup {
             },
             lease_ms,
             max_latency_ms: agenda.pick(&[1, 5, 30]),
-            max_log_bytes: if weather == Weather::Calm { 1 << 20 } else { agenda.pick(&[400, 3000, 1 << 20]) },
+            max_log_bytes: if weather == Calm { 1 << 20 } else { agenda.pick(&[400, 3000, 1 << 20]) },
             copy_bytes_per_tick: agenda.pick(&[40, 200, 10_000]),
             thin_factor: agenda.pick(&[1, 2]),
         }

@@ -167,7 +167,7 @@ impl World {
         if self.clients_run {
             let (key, command) = workload::draw(self.around.keys.len(), &mut self.around.agenda);
             self.send_request(key, command);
-            let next_ms = self.around.agenda.soon(0..40);
+            let next_ms = self.around.agenda.soon(0..24);
             self.around.agenda.at(next_ms, Event::Request);
         }
     }

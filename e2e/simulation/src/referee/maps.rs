@@ -20,6 +20,7 @@ const RECONNECT_MS: u64 = 6000;
 pub struct Maps {
     /// Kept when Kubernetes loses it.
     last: Record,
+    latest_writer: usize,
     /// Set from the loss of the record to the next one: whether every member had its map.
     lost: Option<bool>,
     /// The cluster went on from a map that was not the latest.
@@ -67,19 +68,23 @@ impl Referee {
         let (map, now_ms) = (&proposal.record.map, agenda.now_ms);
         describe(operator, proposal, &before.map, agenda);
         self.tally.maps += 1;
-        if let Some(all_had_it) = self.maps.lost.take()
-            && !(map.epoch > before.map.epoch && roles(map).eq(roles(&before.map)))
+        self.maps.latest_writer = self.maps.latest_writer.max(operator);
+        let lost = self.maps.lost.take();
+        if let Some(all_had_it) = lost
+            && !(map.epoch >= before.map.epoch && roles(map).eq(roles(&before.map)))
         {
             self.maps.forgot_history = true;
             let members = &before.map.members;
-            if all_had_it && !members.is_empty() && members.iter().all(|member| self.is_reachable(member.id, now_ms)) {
+            // A deposed operator puts back the record that it last saw, without asking the members.
+            let asked = operator == self.maps.latest_writer && all_had_it;
+            if asked && !members.is_empty() && members.iter().all(|member| self.is_reachable(member.id, now_ms)) {
                 self.object(Violation::MapForgotten(map.epoch));
             }
         }
         if self.maps.forgot_history {
             return;
         }
-        if map.epoch <= before.map.epoch {
+        if map.epoch <= before.map.epoch && lost.is_none() {
             self.object(Violation::EpochReused { epoch: map.epoch, previous: before.map.epoch });
         }
         let mut partitions = 0;

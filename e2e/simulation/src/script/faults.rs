@@ -17,6 +17,8 @@ enum Fault {
     PowerLoss,
     Freeze,
     Isolate,
+    /// Its connections are reset as it is isolated. It looks like a crash, so it is deposed while its lease runs on.
+    Sever,
     /// From everybody, in one direction.
     HalfIsolate,
     CutFromPeers,
@@ -38,7 +40,7 @@ enum Fault {
 
 use Fault::*;
 
-const NODE_FAULTS: [Fault; 4] = [Crash, PowerLoss, Freeze, Isolate];
+const NODE_FAULTS: [Fault; 5] = [Crash, PowerLoss, Freeze, Isolate, Sever];
 const NETWORK_FAULTS: [Fault; 8] =
     [HalfIsolate, CutFromPeers, CutFromOperator, CutOneLink, CutOneLink, Split, Delay, ResetConnections];
 const OPERATOR_FAULTS: [Fault; 7] =
@@ -49,6 +51,15 @@ pub fn strike(world: &mut World) -> u64 {
     let family = agenda.pick(&[&NODE_FAULTS[..], &NETWORK_FAULTS, &OPERATOR_FAULTS]);
     let (fault, ordinal) = (agenda.pick(family), pick_pod(world));
     inflict(fault, ordinal, world)
+}
+
+/// Strikes a node that is taking part in a hand-off, if one is under way.
+pub fn strike_hand_off(world: &mut World) -> Option<u64> {
+    let (agenda, map) = (&mut world.around.agenda, &world.around.kubernetes.record.as_ref()?.map);
+    let assignment = map.partitions.iter().find(|assignment| assignment.predecessor.is_some())?;
+    let node = agenda.pick(&assignment.synced_copies().collect::<Vec<_>>());
+    let family = agenda.pick(&[&NODE_FAULTS[..], &NETWORK_FAULTS]);
+    Some(inflict(agenda.pick(family), node.ordinal, world))
 }
 
 pub fn strike_one_node(world: &mut World) -> u64 {
@@ -86,6 +97,10 @@ fn inflict(fault: Fault, ordinal: Ordinal, world: &mut World) -> u64 {
             freeze(node, until_ms, world);
         }
         Isolate => cut(world, until_ms, |from, to| from == victim || to == victim),
+        Sever => {
+            node.into_iter().for_each(|node| around.network.reset(node, 1, &mut around.agenda));
+            cut(world, until_ms, |from, to| from == victim || to == victim);
+        }
         HalfIsolate => {
             let mute = around.agenda.one_in(2);
             cut(world, until_ms, |from, to| victim == if mute { from } else { to });
@@ -106,7 +121,7 @@ fn inflict(fault: Fault, ordinal: Ordinal, world: &mut World) -> u64 {
             around.network.slow_until_ms.insert(victim, until_ms);
             return until_ms + MAX_SLOW_LATENCY_MS;
         }
-        ResetConnections => node.into_iter().for_each(|node| around.network.reset_some(node, &mut around.agenda)),
+        ResetConnections => node.into_iter().for_each(|node| around.network.reset(node, 2, &mut around.agenda)),
         CrashOperator => {
             for (number, _) in std::mem::take(&mut world.operators) {
                 around.network.abandon_all(Process::Operator(number));
