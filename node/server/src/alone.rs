@@ -16,19 +16,23 @@ const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn start(node: &Arc<Node>, paths: Vec<PathBuf>, password: Option<String>) -> Result<()> {
     let settings = Settings { password: password.map(Password), ..Settings::default() };
-    let fingerprint = manifest::fingerprint(&paths);
-    apply(node, &settings, manifest::load(&paths))?;
+    // A pipe can be read only once, and a reload without it would lift its policies.
+    let reloadable = !paths.is_empty() && paths.iter().all(|path| path.is_file() || path.is_dir());
+    let fingerprint = reloadable.then(|| manifest::fingerprint(&paths));
+    apply(node, &settings, &paths)?;
     let assignment = Assignment { revision: 1, started: 1, term: 1, primary: Some(node.id), ..Assignment::default() };
     node.apply_map(Arc::new(PartitionMap {
         epoch: 1,
         members: vec![Member { id: node.id, address: node.addresses.plain, state: MemberState::Ready }],
         partitions: vec![assignment; node.layout.partitioning.count().into()],
     }));
-    if !paths.is_empty() {
+    if let Some(fingerprint) = fingerprint {
         let node = node.clone();
         std::thread::Builder::new()
             .name("policies".to_owned())
             .spawn(move || reload(&node, &settings, &paths, fingerprint))?;
+    } else if !paths.is_empty() {
+        tracing::warn!("policies will not be reloaded, since one --policy is neither a file nor a directory");
     }
     Ok(())
 }
@@ -42,19 +46,24 @@ fn reload(node: &Node, settings: &Settings, paths: &[PathBuf], mut applied: u64)
         let fingerprint = manifest::fingerprint(paths);
         if std::mem::replace(&mut seen, fingerprint) == fingerprint && fingerprint != applied {
             applied = fingerprint;
-            if let Err(error) = apply(node, settings, manifest::load(paths)) {
+            if let Err(error) = apply(node, settings, paths) {
                 tracing::error!(%error, "keeping the earlier policies");
             }
         }
     }
 }
 
-fn apply(node: &Node, settings: &Settings, Checked { findings, policies, .. }: Checked) -> Result<()> {
+fn apply(node: &Node, settings: &Settings, paths: &[PathBuf]) -> Result<()> {
+    let Checked { findings, policies, .. } = manifest::load(paths);
     if !findings.is_empty() {
         bail!("{}", findings.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"));
     }
     let count = policies.len();
     node.apply_settings(Arc::new(Settings { policies, ..settings.clone() }))?;
-    tracing::info!(policies = count, "policies loaded");
+    if count == 0 && !paths.is_empty() {
+        tracing::warn!(?paths, "found no CachePolicy, so none is enforced");
+    } else {
+        tracing::info!(policies = count, "policies loaded");
+    }
     Ok(())
 }
