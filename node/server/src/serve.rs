@@ -12,7 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use crate::client::{Port, serve_client};
+use crate::client::{Clients, Port, serve_client};
 use crate::node::{Addresses, Blueprint, Node};
 use crate::options::{Membership, Serve};
 use crate::peers::{Cluster, beat, serve_internal};
@@ -28,6 +28,7 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 pub async fn serve(options: Serve) -> Result<()> {
     let mut stop = StopSignals::new()?;
     let ip = bind_address(&options)?;
+    allow_open_files();
     let plain = listen(ip, options.port, "--port")?;
     let clustered = listen(ip, options.cluster_port, "--cluster-port")?;
     let web = listen(ip, options.http_port, "--http-port")?;
@@ -138,6 +139,16 @@ fn bind_address(options: &Serve) -> Result<IpAddr> {
         (None, Some(membership)) if membership.announce.is_ipv6() => Ipv6Addr::UNSPECIFIED.into(),
         (None, Some(_)) => Ipv4Addr::UNSPECIFIED.into(),
     })
+}
+
+/// Shells and container runtimes often set a soft limit of 1,024. A node that reached it would shut out its peers and
+/// its probes along with the next client.
+fn allow_open_files() {
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(limit) if limit > Clients::MAX_CONNECTIONS as u64 => {}
+        Ok(limit) => tracing::warn!(limit, "the limit on open files caps the connections; `ulimit -n` raises it"),
+        Err(error) => tracing::warn!(%error, "cannot raise the limit on open files"),
+    }
 }
 
 fn listen(ip: IpAddr, port: u16, flag: &str) -> Result<TcpListener> {
