@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use epsilon_control::message::Purpose;
 use epsilon_link::{FrameReader, LinkError, Stream, append_frame};
@@ -13,6 +14,8 @@ use super::envelope::{self, ID_BYTES};
 use crate::execute::Job;
 use crate::node::Node;
 use crate::peers::{Outgoing, Peer, Presence, REDIAL_PAUSE};
+
+const SILENCE_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub struct Link {
@@ -26,6 +29,7 @@ struct State {
     unsent: Vec<u8>,
     waiting: HashMap<u64, oneshot::Sender<Vec<u8>>>,
     last_id: u64,
+    answers: u64,
 }
 
 #[derive(Default, PartialEq)]
@@ -73,10 +77,31 @@ impl Link {
         tokio::select! {
             result = exchange => tracing::debug!(peer = %peer.id, ?result, "forwarding link closed"),
             () = peer.until(|presence| presence != Presence::Present) => {}
+            () = link.fall_silent() => tracing::warn!(peer = %peer.id, "replacing a forwarding link that is silent"),
         }
         *link.state.lock() = State { phase: Phase::Dialling, ..State::default() };
         tokio::time::sleep(REDIAL_PAUSE).await;
         link.state.lock().phase = Phase::Idle;
+    }
+
+    /// Ends once a bundle has been given up on and no other is being answered. The fault may be this connection's
+    /// alone, as when a firewall has forgotten it, and then no map would ever end it.
+    async fn fall_silent(&self) {
+        let mut answers = 0;
+        loop {
+            tokio::time::sleep(SILENCE_INTERVAL).await;
+            let state = self.state.lock();
+            let silent = std::mem::replace(&mut answers, state.answers) == state.answers;
+            if silent && state.waiting.values().any(oneshot::Sender::is_closed) {
+                return;
+            }
+        }
+    }
+
+    fn take_waiting(&self, id: u64) -> Option<oneshot::Sender<Vec<u8>>> {
+        let mut state = self.state.lock();
+        state.answers += 1;
+        state.waiting.remove(&id)
     }
 
     async fn exchange(&self, stream: Stream) -> Result<(), LinkError> {
@@ -90,7 +115,7 @@ impl Link {
         self.state.lock().phase = Phase::Open;
         let read = async {
             while let Some((id, answers)) = reader.next().await?.and_then(<[u8]>::split_first_chunk::<ID_BYTES>) {
-                if let Some(sender) = self.state.lock().waiting.remove(&u64::from_le_bytes(*id)) {
+                if let Some(sender) = self.take_waiting(u64::from_le_bytes(*id)) {
                     _ = sender.send(answers.to_vec());
                 }
             }
