@@ -149,7 +149,7 @@ impl Session<'_> {
             let mut is_empty = true;
             append_frame(&mut outgoing.bytes, |out| {
                 let start = out.len();
-                if ping_due || std::mem::replace(&mut said_full, full) != full {
+                if std::mem::replace(&mut said_full, full) != full || ping_due {
                     Message::Ping(node.peers.contacts.lock().ping(clock::uptime_ms(), full)).encode(out);
                     next_ping.as_mut().reset(Instant::now() + node.peers.ping_interval());
                 }
