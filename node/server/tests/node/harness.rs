@@ -3,10 +3,12 @@
 //! - A [`Node`] is one process. It dies with the test, and its log is printed if the test fails.
 //! - A [`Cluster`] is several, under an `operator` that runs the production coordinator. A `proxy` in front of a node
 //!   stands for a sidecar or a bad network.
-//! - A [`Client`] speaks RESP with nothing in between.
+//! - A [`Client`] speaks RESP with nothing in between. A [`Dataset`] is keys at rest, and a [`Load`] is traffic.
 
 mod client;
 mod cluster;
+mod dataset;
+mod load;
 mod node;
 mod operator;
 mod proxy;
@@ -15,7 +17,9 @@ use std::time::{Duration, Instant};
 
 pub use client::{Client, Reply, encode};
 pub use cluster::{Cluster, Spec};
-pub use node::{Node, program};
+pub use dataset::Dataset;
+pub use load::{Faults, Load};
+pub use node::{Node, contained, program};
 pub use proxy::Flow;
 
 /// Far more than anything takes, since the machine may be busy.

@@ -1,7 +1,14 @@
 //! Tests of the `epsilon-node` program, as real processes on loopback. `harness` starts them, alone or as a cluster.
 
-#[allow(dead_code, unused_imports, reason = "not every part has a test that uses it yet")]
 mod harness;
 
+mod failover;
 mod forwarding;
+mod login;
+mod memory;
+mod network;
+mod policies;
+mod process;
 mod protocol;
+mod replication;
+mod scaling;

@@ -25,10 +25,14 @@ struct Process {
     directory: TempDir,
 }
 
-/// The program, with an empty environment and every port left to the kernel. Start it from the test's own thread: on
-/// Linux it is killed when that thread ends, however it ends.
 pub fn program() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_epsilon-node"));
+    contained(env!("CARGO_BIN_EXE_epsilon-node"))
+}
+
+/// A command with an empty environment and every port left to the kernel. Start it from the test's own thread: on
+/// Linux it is killed when that thread ends, however it ends.
+pub fn contained(path: &str) -> Command {
+    let mut command = Command::new(path);
     command.env_clear().stdin(Stdio::null());
     command.envs(["CACHE_PORT", "CACHE_CLUSTER_PORT", "CACHE_HTTP_PORT"].map(|name| (name, "0")));
     command.envs(std::env::var_os("CACHE_LOG").map(|filter| ("CACHE_LOG", filter)));

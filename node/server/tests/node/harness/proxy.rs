@@ -19,6 +19,8 @@ pub enum Flow {
     },
     /// Nothing passes, and nothing is closed.
     Stalled,
+    /// Connections from before this stall for ever, as when a firewall has lost its table. New ones work.
+    Forgetful,
     /// Every connection is closed, new ones too.
     Severed,
 }
@@ -56,10 +58,12 @@ async fn pass(
     mut flow: watch::Receiver<Flow>,
     towards_node: bool,
 ) -> io::Result<()> {
+    let forgotten = (*flow.borrow() != Flow::Forgetful).then_some(Flow::Forgetful);
     let mut buffer = vec![0; 16 << 10];
     loop {
         let length = from.read(&mut buffer).await?;
-        let now = *flow.wait_for(|&flow| flow != Flow::Stalled).await.map_err(io::Error::other)?;
+        let now =
+            *flow.wait_for(|&flow| flow != Flow::Stalled && Some(flow) != forgotten).await.map_err(io::Error::other)?;
         if length == 0 {
             return Ok(());
         }

@@ -1,0 +1,95 @@
+//! What replicas keep, and how they catch up.
+
+use crate::harness::{Cluster, Dataset, Flow, Reply, Spec, policy, wait_until};
+
+fn copied_bytes(cluster: &Cluster) -> u64 {
+    cluster.nodes().map(|node| node.metric("epsilon_copied_bytes_total")).sum()
+}
+
+#[test]
+fn a_briefly_absent_replica_catches_up_without_a_full_copy() {
+    let cluster = Cluster::start(Spec { nodes: 2, proxied: true, ..Spec::default() });
+    let (before, meanwhile) = (Dataset::new("before:", 1000, 100), Dataset::new("{meanwhile}:", 1000, 100));
+    before.write(&mut cluster.client(0));
+    let (copied_before, primary) = (copied_bytes(&cluster), cluster.primary_of(meanwhile.prefix));
+    cluster.set_flow(1, Flow::Severed);
+    wait_until("the session has closed", || cluster.nodes().all(|node| node.metric("epsilon_unheard_peers") == 1));
+    meanwhile.write(&mut cluster.client(primary));
+    assert!(meanwhile.has_copies(&cluster, 1));
+    assert!(cluster.node(primary).metric("epsilon_replication_lag_bytes") > 100_000);
+
+    cluster.set_flow(1, Flow::Open);
+    wait_until("the replica has caught up", || meanwhile.has_copies(&cluster, 2) && before.has_copies(&cluster, 2));
+    assert_eq!(copied_bytes(&cluster), copied_before);
+}
+
+#[test]
+fn a_slow_replica_leaves_the_in_sync_set_rather_than_fill_the_log() {
+    let cluster = Cluster::start(Spec { nodes: 2, proxied: true, memory: "64Mi", ..Spec::default() });
+    let tag = (0..).map(|number| format!("{{{number}}}")).find(|tag| cluster.primary_of(tag) == 0).unwrap();
+    let (data, mut client) = (Dataset::new(tag.leak(), 200, 10_000), cluster.client(0));
+    cluster.set_flow(1, Flow::Slow { bytes_per_second: 200_000 });
+    wait_until("the replica is out of sync", || {
+        data.write(&mut client);
+        assert!(cluster.node(0).metric("epsilon_replication_lag_bytes") < 2 << 20);
+        cluster.assignment(data.prefix).in_sync.is_empty()
+    });
+
+    cluster.set_flow(1, Flow::Open);
+    cluster.settle();
+    wait_until("the replica has every key", || data.has_copies(&cluster, 2));
+}
+
+#[test]
+fn a_policy_lowers_the_factor_of_its_keys_and_a_move_still_keeps_them() {
+    let mut cluster = Cluster::start(Spec { policies: policy("cheap", "replication: {factor: 1}"), ..Spec::default() });
+    let (cheap, other) = (Dataset::new("cheap:", 300, 20), Dataset::new("other:", 300, 20));
+    cheap.write(&mut cluster.client(0));
+    other.write(&mut cluster.client(0));
+    wait_until("the other keys are replicated", || other.has_copies(&cluster, 2));
+    assert!(cheap.has_copies(&cluster, 1));
+
+    cluster.resize(2);
+    assert_eq!(cheap.present(&mut cluster.client(0)), cheap.count);
+    wait_until("the spare copies have gone", || cheap.has_copies(&cluster, 1));
+    cluster.set_policies("");
+    wait_until("the keys get their second copy", || cheap.has_copies(&cluster, 2));
+}
+
+#[test]
+fn a_replica_has_its_primarys_deadlines_and_deletions() {
+    let policies = policy("brief", "ttl: {default: 1h}");
+    let cluster = Cluster::start(Spec { nodes: 2, policies, ..Spec::default() });
+    let (key, mut primary, mut replica) = (cluster.key_on(0, "brief:"), cluster.client(0), cluster.client(1));
+    let mut copy = || replica.call(&format!("EPSILON.PEEK {key}"));
+    primary.call(&format!("SET {key} 1"));
+    wait_until("the replica has the key", || copy() != Reply::Null);
+    assert_eq!(copy().items()[0], "replica");
+    assert!((3_000_000..=3_600_000).contains(&copy().items()[2].integer()));
+    primary.call(&format!("DEL {key}"));
+    wait_until("the replica has dropped the key", || copy() == Reply::Null);
+}
+
+#[test]
+fn an_overfilled_cluster_evicts_on_its_replicas_too() {
+    let cluster = Cluster::start(Spec { memory: "8Mi", ..Spec::default() });
+    let data = Dataset::new("key:", 8000, 1000);
+    data.write(&mut cluster.client(0));
+    wait_until("every node is within its budget", || {
+        cluster
+            .nodes()
+            .all(|node| node.metric("epsilon_memory_used_bytes") <= node.metric("epsilon_memory_budget_bytes"))
+    });
+    // Three budgets of 2 MiB, and two copies of each key.
+    assert!((2000..3200).contains(&data.present(&mut cluster.client(1))));
+}
+
+#[test]
+fn a_value_larger_than_the_log_is_forwarded_and_replicated() {
+    let policies = policy("sync", "replication: {mode: Sync}, limits: {entrySize: 4Mi}");
+    let cluster = Cluster::start(Spec { memory: "64Mi", policies, ..Spec::default() });
+    let data = Dataset::new("sync:", 3, 3 << 20);
+    data.write(&mut cluster.client(0));
+    assert_eq!(data.present(&mut cluster.client(1)), data.count);
+    wait_until("each value has two copies", || data.has_copies(&cluster, 2));
+}
