@@ -14,8 +14,9 @@ use crate::digest::short_digest;
 
 const TLS_VOLUME: &str = "internal-tls";
 const TLS_DIRECTORY: &str = "/var/run/epsilon/internal-tls";
-/// The longest that a stopping node may take to hand off its partitions. It exits as soon as it has.
-const HAND_OFF_SECONDS: u32 = 600;
+/// What a stopping node is given beyond the time to copy its data.
+const STOP_SECONDS: u64 = 30;
+const MAX_GRACE_SECONDS: u64 = 3600;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PodTemplateError {
@@ -36,8 +37,9 @@ pub(super) fn pod_template(cluster: &ValidCluster, image: &str) -> Result<PodTem
         return Err(PodTemplateError::SelectorLabel { value: labels[&key].clone(), key });
     }
 
-    // Memory goes in after the hash is taken, because a running pod can be resized.
+    // Memory, and what follows from it, goes in after the hash is taken, because a running pod can be resized.
     let hash = short_digest(&template);
+    template.spec.get_or_insert_default().termination_grace_period_seconds.get_or_insert(grace_seconds(cluster));
     let ResourceRequirements { requests, limits, .. } = node_resources(&mut template);
     for amounts in [requests, limits] {
         if let Some(written) = amounts.get_or_insert_default().insert("memory".to_owned(), cluster.memory.clone()) {
@@ -47,6 +49,12 @@ pub(super) fn pod_template(cluster: &ValidCluster, image: &str) -> Result<PodTem
     let annotations = template.metadata.get_or_insert_default().annotations.get_or_insert_default();
     annotations.insert(TEMPLATE_HASH_ANNOTATION.to_owned(), hash);
     Ok(template)
+}
+
+/// Twice the time that a full node takes to hand off single copies. It exits as soon as it has, but a larger figure is
+/// not free: deleting a namespace takes half of it whatever the pods do.
+fn grace_seconds(cluster: &ValidCluster) -> i64 {
+    (STOP_SECONDS + 2 * cluster.memory_bytes.div_ceil(cluster.copy_bytes_per_second)).min(MAX_GRACE_SECONDS) as i64
 }
 
 /// A merge adds containers at the end, so the node's is the first.
@@ -67,7 +75,6 @@ fn generated(cluster: &ValidCluster, image: &str) -> Value {
                 "name": TLS_VOLUME,
                 "secret": {"secretName": names::node_secret(&cluster.name), "defaultMode": 0o444},
             }],
-            "terminationGracePeriodSeconds": HAND_OFF_SECONDS,
             "automountServiceAccountToken": false,
             // A Service named `cache` would otherwise set CACHE_PORT.
             "enableServiceLinks": false,

@@ -33,7 +33,7 @@ pub(super) fn choose_restart(next: &mut Record, scene: &Scene) {
     };
     let candidate = || {
         let outdated = next.map.members.iter().rev().map(|member| member.id).find(due)?;
-        is_at_rest(next, scene).then_some(outdated)
+        (is_at_rest(next, scene) && scene.pods.values().all(|pod| pod.ready)).then_some(outdated)
     };
     // A node that has been told to stop cannot wait, and the rollout can.
     let is_leaving = |node| scene.roster.report(node).is_some_and(|report| report.leaving);

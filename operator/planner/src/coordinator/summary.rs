@@ -63,9 +63,11 @@ impl Summary {
 fn restart(record: &Record, scene: &Scene) -> Option<Ordinal> {
     let node = record.restarting.filter(|_| !scene.goal.paused)?;
     let in_order = |ordinal| {
-        record.member_at(ordinal).is_some_and(|member| {
-            member.state == MemberState::Ready && scene.is_up(member.id) && !scene.is_stopping(record, member.id)
-        })
+        // Until Kubernetes has seen it too, the pod is in no Service and does not count for the disruption budget.
+        scene.pods.get(&ordinal).is_some_and(|pod| pod.ready)
+            && record.member_at(ordinal).is_some_and(|member| {
+                member.state == MemberState::Ready && scene.is_up(member.id) && !scene.is_stopping(record, member.id)
+            })
     };
     let others_in_order = (0..record.replicas).filter(|&ordinal| ordinal != node.ordinal).all(in_order);
     (record.map.member(node)?.state == MemberState::Released && others_in_order).then_some(node.ordinal)
