@@ -45,6 +45,7 @@ impl Setup {
                 replication_factor: agenda.pick(&[least as u8, 2, 2, 3]),
                 partitions,
                 paused: false,
+                durable: false,
                 failover_after_ms: lease_ms,
                 replace_after_ms: agenda.pick(&[3000, 8000, 60_000]),
             },

@@ -44,9 +44,9 @@ pub struct Assignment {
     pub revision: Epoch,
     /// The epoch in which the partition last started empty. Whatever a node holds from before it is void.
     pub started: Epoch,
-    /// The term whose primary took the partition up from its own volume, when no running node had it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub restored: Option<Epoch>,
+    /// Since it started, every running copy was lost and a primary took it up from its own volume.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub restored: bool,
     /// The epoch that chose this primary. A copy refuses an older term.
     pub term: Epoch,
     /// `None` only while the cluster has no node.

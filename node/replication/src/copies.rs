@@ -27,7 +27,7 @@ pub trait Copies {
     fn apply(&mut self, partition: PartitionId, effect: &[u8]);
 
     /// Appends about `max_bytes` of whole entries from `cursor` on, each with [`append_record`](crate::append_record).
-    /// Returns where to go on, or `None` at the end.
+    /// Returns where to go on, or `None` at the end. `cursor` itself means that the next entry is not at hand yet.
     fn export(&mut self, partition: PartitionId, cursor: Cursor, max_bytes: usize, out: &mut Vec<u8>)
     -> Option<Cursor>;
 

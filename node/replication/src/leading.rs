@@ -39,7 +39,7 @@ pub(crate) struct Claim {
 
 pub(crate) enum CopyStep {
     Sent,
-    /// Until the follower answers, or the log has been sent.
+    /// Until the follower answers, the log has been sent, or the disk has given up the next values.
     Blocked,
     Finished,
 }
@@ -228,6 +228,9 @@ impl Leading {
         }
         let mut records = Vec::with_capacity(CHUNK_BYTES + CHUNK_BYTES / 8);
         let next = copies.export(self.partition, cursor, CHUNK_BYTES, &mut records);
+        if next == Some(cursor) {
+            return CopyStep::Blocked;
+        }
         stream.next_chunk = next;
         stream.chunks_in_flight += 1;
         self.letter(round, Body::Chunk { next, records: &records }).encode(out);

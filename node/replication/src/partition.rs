@@ -1,7 +1,7 @@
 //! One partition's role on this node, and how maps and hand-offs change it.
 
-use epsilon_control::report::{Signal, SignalKind};
-use epsilon_control::{Assignment, Epoch, NodeId, PartitionId, PartitionMap, Predecessor};
+use epsilon_control::report::{Signal, SignalKind, StoredCopy};
+use epsilon_control::{Assignment, Epoch, MemberState, NodeId, PartitionId, PartitionMap, Predecessor};
 
 use crate::following::{Following, Source};
 use crate::leading::{Claim, Leading};
@@ -14,7 +14,7 @@ use crate::{Access, Copies, Holding, Letter, Position};
 const HEIR_PATIENCE: u64 = 3;
 
 pub(crate) struct Partition {
-    id: PartitionId,
+    pub id: PartitionId,
     me: NodeId,
     pub role: Role,
     assignment: Assignment,
@@ -24,6 +24,8 @@ pub(crate) struct Partition {
     yielded: Option<(NodeId, Epoch)>,
     /// What was committed when this node last stopped leading, for the writes that are still asking.
     pub last_committed: Position,
+    /// The data is what the node found on its volume. It is served only if the operator has nothing newer.
+    pub dormant: Option<StoredCopy>,
 }
 
 pub(crate) enum Role {
@@ -49,6 +51,7 @@ impl Partition {
             fence: 0,
             yielded: None,
             last_committed: Position::default(),
+            dormant: None,
         }
     }
 
@@ -71,12 +74,38 @@ impl Partition {
 
     pub fn on_map(&mut self, map: &PartitionMap, around: &mut Surroundings<impl Copies>) {
         let assignment = &map.partitions[usize::from(self.id)];
+        if self.dormant.is_some() {
+            self.settle_dormant(map, assignment, around.copies);
+        }
         if assignment.revision > self.assignment.revision {
             self.reassign(assignment, around);
         }
         if let Role::Leading(leading) = &mut self.role {
             leading.note_absences(map);
         }
+    }
+
+    /// A dormant copy is kept for as long as it might be the last, and no longer.
+    fn settle_dormant(&mut self, map: &PartitionMap, assignment: &Assignment, copies: &mut impl Copies) {
+        let is_ready = |node| map.member(node).is_some_and(|member| member.state == MemberState::Ready);
+        let safe_elsewhere = is_ready(self.me) && assignment.primary.is_some_and(is_ready) && assignment.joining.is_empty();
+        if assignment.restored && assignment.primary == Some(self.me) {
+            self.dormant = None;
+        } else if assignment.has_copy_on(self.me) || safe_elsewhere {
+            self.dormant = None;
+            copies.clear(self.id);
+        }
+    }
+
+    /// What the data amounts to, if it is a whole copy.
+    pub fn whole_copy(&self) -> Option<StoredCopy> {
+        let Position { term, offset } = match &self.role {
+            Role::Outside => return self.dormant,
+            Role::Following(following) => following.copying.is_none().then_some(following.position)?,
+            // Its own term even before its first write: that tells it from the primary that it replaced.
+            Role::Leading(leading) => Position { term: leading.term, offset: leading.log.end() },
+        };
+        Some(StoredCopy { partition: self.id, started: self.assignment.started, term, offset })
     }
 
     fn reassign(&mut self, assignment: &Assignment, around: &mut Surroundings<impl Copies>) {
@@ -154,6 +183,10 @@ impl Partition {
 
     fn position(&self) -> Position {
         match &self.role {
+            // Not empty, so no newcomer may take itself to be level with it.
+            Role::Outside if self.assignment.restored && self.assignment.primary == Some(self.me) => {
+                Position { term: self.assignment.term, offset: 1 }
+            }
             Role::Outside => Position { term: self.assignment.started, offset: 0 },
             Role::Following(following) => following.position,
             Role::Leading(leading) => leading.position(),

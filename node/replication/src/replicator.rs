@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use epsilon_control::report::Signal;
+use epsilon_control::report::{Signal, StoredCopy};
 use epsilon_control::{Epoch, NodeId, PartitionId, PartitionMap};
 
 use crate::follower::Phase;
@@ -219,6 +219,22 @@ impl Replicator {
     /// Appends all that this node is asking of the operator at present.
     pub fn signals(&self, signals: &mut Vec<Signal>) {
         self.partitions.iter().for_each(|partition| partition.signals(self.config.patience_ms, signals));
+    }
+
+    /// Before the first map: the data of `copy.partition` was read from the node's volume.
+    pub fn set_dormant(&mut self, copy: StoredCopy) {
+        let index = self.index_of(copy.partition);
+        self.partitions[index].dormant = Some(copy);
+    }
+
+    /// The copies from the volume that have been neither taken up nor dropped.
+    pub fn dormant(&self) -> impl Iterator<Item = StoredCopy> {
+        self.partitions.iter().filter_map(|partition| partition.dormant)
+    }
+
+    /// For each partition, what to store beside its data so that it can be restored.
+    pub fn whole_copies(&self) -> impl Iterator<Item = (PartitionId, Option<StoredCopy>)> {
+        self.partitions.iter().map(|partition| (partition.id, partition.whole_copy()))
     }
 
     pub fn progress(&self) -> Progress {

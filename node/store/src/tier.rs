@@ -44,7 +44,7 @@ pub(crate) struct Tier {
     writes: writes::Queue,
     /// The stubs whose values are being read, each with the number of its fetch. Replacing a stub withdraws it.
     fetching: HashMap<DiskKey, u64>,
-    fetches: Vec<Fetch>,
+    fetches: VecDeque<Fetch>,
     last_fetch: u64,
     /// Values that were read for a policy without L2, and when they are to leave again.
     visiting: VecDeque<(u64, DiskKey)>,

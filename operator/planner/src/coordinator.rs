@@ -11,7 +11,7 @@
 //! 1. `roster`: which nodes are up, down or gone.
 //! 2. `sizing`: how many nodes there should be, and which is next to restart.
 //! 3. `seating`: where each partition should end up.
-//! 4. `repair`: what the nodes' signals and failures do to each partition.
+//! 4. `repair`: what the nodes' signals and failures do to each partition; `restore` if only volumes still have it.
 //! 5. `moves`: each partition's next step towards its target.
 //! 6. `membership`: which nodes are Ready, and which may stop.
 
@@ -20,6 +20,7 @@ mod moves;
 mod record;
 mod recovery;
 mod repair;
+mod restore;
 mod roster;
 mod seating;
 mod sizing;
@@ -39,6 +40,7 @@ pub use summary::Summary;
 
 use moves::Mover;
 use recovery::Footing;
+use restore::Volumes;
 use roster::{Health, Roster};
 
 /// What the spec asks for.
@@ -48,6 +50,8 @@ pub struct Goal {
     pub replication_factor: u8,
     pub partitions: u16,
     pub paused: bool,
+    /// The pods have volumes, so a partition can outlive every process that held it.
+    pub durable: bool,
     pub failover_after_ms: u64,
     pub replace_after_ms: u64,
 }
@@ -75,6 +79,8 @@ pub struct Proposal {
 pub enum Notice {
     Failover { from: NodeId, partitions: usize },
     RestartedEmpty { partitions: usize },
+    /// From volumes. The keys that were in memory only are lost.
+    Restored { partitions: usize },
     MapRebuilt,
 }
 
@@ -144,13 +150,14 @@ impl Coordinator {
             Footing::Firm { next_epoch } => next_epoch,
         };
         let mut next = self.stored.clone();
-        next.map.epoch = epoch;
+        // A volume may have come from a cluster of the same name that had got further.
+        next.map.epoch = epoch.max(self.roster.highest_stored_term() + 1);
         next.map.partitions.resize_with(goal.partitions.into(), Default::default);
         let mut notices = Vec::new();
         let mut scene = self.scene(goal, pods, now_ms);
         sizing::resize(&mut next, &scene);
         if next.replicas == 0 {
-            next.empty();
+            next.empty(goal.durable);
         } else {
             membership::admit(&mut next, &mut scene);
             sizing::choose_restart(&mut next, &scene);
@@ -200,7 +207,8 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
     let mut mover = Mover::new(next, scene);
     let silent_may_serve = repair::silent_may_serve(next, scene);
     let mut failovers = BTreeMap::<NodeId, usize>::new();
-    let mut restarted = 0;
+    let volumes = Volumes::new(next, scene);
+    let (mut restarted, mut restored) = (0, 0);
     for (index, assignment) in next.map.partitions.iter_mut().enumerate() {
         let before = assignment.clone();
         let signals = signals.get(&index).map_or(&[][..], Vec::as_slice);
@@ -213,10 +221,15 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
                 mover.advance(assignment, target, &[], epoch);
             }
             repair::Outcome::Waiting => {}
-            repair::Outcome::Lost => {
-                let started = mover.start_empty(assignment, target, epoch);
-                restarted += usize::from(started && before.primary.is_some());
-            }
+            repair::Outcome::Lost if target.is_empty() => {}
+            repair::Outcome::Lost => match volumes.restore(index, assignment, epoch) {
+                restore::Outcome::Restored => restored += 1,
+                restore::Outcome::Waiting => {}
+                restore::Outcome::Nothing => {
+                    let started = mover.start_empty(assignment, target, epoch);
+                    restarted += usize::from(started && before.primary.is_some());
+                }
+            },
         }
         if answered || *assignment != before {
             assignment.revision = epoch;
@@ -224,5 +237,6 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
     }
     next.restarted_empty += restarted as u64;
     let failovers = failovers.into_iter().map(|(from, partitions)| Notice::Failover { from, partitions });
-    failovers.chain((restarted > 0).then_some(Notice::RestartedEmpty { partitions: restarted })).collect()
+    let restored = (restored > 0).then_some(Notice::Restored { partitions: restored });
+    failovers.chain(restored).chain((restarted > 0).then_some(Notice::RestartedEmpty { partitions: restarted })).collect()
 }

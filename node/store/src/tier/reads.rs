@@ -5,6 +5,7 @@ use epsilon_replication::Holding;
 use super::DiskKey;
 use crate::effect::Journal;
 use crate::entry::{Backing, Entry};
+use crate::eviction;
 use crate::form::Form;
 use crate::store::Spot;
 use crate::{Key, Store};
@@ -41,8 +42,9 @@ impl Store {
         self.books.stub_bytes > 0 && self.find(key).is_some_and(|spot| is_away(self.entry(spot)))
     }
 
-    pub fn take_fetches(&mut self) -> Vec<Fetch> {
-        std::mem::take(&mut self.tier.fetches)
+    /// The oldest few, so that several threads can share them.
+    pub fn take_fetches(&mut self, most: usize) -> Vec<Fetch> {
+        self.tier.fetches.drain(..most.min(self.tier.fetches.len())).collect()
     }
 
     /// `value` is `None` if the disk could not give it back whole. The key is then dropped.
@@ -59,11 +61,13 @@ impl Store {
             self.tier.corrupt_entries += 1;
             return self.drop_copy(spot, journal);
         };
+        let (class, tick, now_ms) = (self.entry(spot).class(), self.tick, self.now_ms);
+        let algorithm = self.rules.rule(class).policy.eviction.clone();
         self.rebook(spot, |entry| {
             entry.replace_value(value, form, entry.stamps().is_some());
             entry.set_frequency(0);
+            eviction::stamp_use(entry, &algorithm, tick, now_ms);
         });
-        let class = self.entry(spot).class();
         self.books.counters(class).l3_hits += u64::from(fetch.for_client);
         if !self.rules.rule(class).policy.l2 {
             self.tier.visiting.push_back((self.now_ms + VISIT_MS, fetch.key));
@@ -120,7 +124,7 @@ impl Store {
         if tier.fetching.len() < MAX_FETCHES && !tier.fetching.contains_key(&key) {
             tier.last_fetch += 1;
             tier.fetching.insert(key.clone(), tier.last_fetch);
-            tier.fetches.push(Fetch { key, number: tier.last_fetch, for_client });
+            tier.fetches.push_back(Fetch { key, number: tier.last_fetch, for_client });
         }
     }
 }

@@ -1,7 +1,6 @@
 //! From changed keys to batches for the disk.
 //!
-//! The queue holds keys and not values, so a key that changes often is written once a batch. A batch that empties the
-//! queue leaves the disk with each partition exactly as it was at that moment.
+//! The queue holds keys and not values, so a key that changes often is written once a batch.
 
 use std::collections::VecDeque;
 
@@ -54,10 +53,9 @@ struct Listed {
 pub struct Changes {
     pub cleared: Vec<PartitionId>,
     pub records: Vec<Record>,
-    /// With it, the disk has all that the store has.
-    pub is_complete: bool,
+    /// With this batch, the disk has every change up to here.
+    pub mark: DiskMark,
     listed: Vec<Listed>,
-    mark: DiskMark,
 }
 
 pub struct Record {
@@ -133,9 +131,8 @@ impl Store {
             changes.listed.push(listed);
         }
         let queue = &mut self.tier.writes;
-        changes.is_complete = queue.keys.is_empty();
         changes.mark = queue.keys.front().map_or(queue.latest, |next| DiskMark(next.mark.0 - 1));
-        queue.due_ms = (!changes.is_complete).then_some(0);
+        queue.due_ms = queue.keys.front().map(|_| 0);
         Some(changes)
     }
 

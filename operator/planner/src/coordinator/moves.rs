@@ -32,7 +32,7 @@ impl Mover {
 
     /// Returns whether there was a node to start it on.
     pub fn start_empty(&mut self, assignment: &mut Assignment, target: &[Ordinal], epoch: Epoch) -> bool {
-        let holders = if target.is_empty() { Vec::new() } else { self.wanted(&Assignment::default(), target) };
+        let holders = self.wanted(&Assignment::default(), target);
         let Some((&primary, replicas)) = holders.split_first() else { return false };
         *assignment = Assignment {
             started: epoch,

@@ -27,10 +27,10 @@ pub struct Record {
 }
 
 impl Record {
-    /// For a cluster of no nodes.
-    pub(super) fn empty(&mut self) {
+    /// For a cluster of no nodes. With volumes, the assignments stay, to say whose are to be restored.
+    pub(super) fn empty(&mut self, durable: bool) {
         let epoch = self.map.epoch;
-        for assignment in self.map.partitions.iter_mut().filter(|assignment| assignment.primary.is_some()) {
+        for assignment in self.map.partitions.iter_mut().filter(|assignment| assignment.primary.is_some() && !durable) {
             *assignment = Assignment { revision: epoch, started: epoch, term: epoch, ..Assignment::default() };
         }
         (self.map.members, self.seats, self.targets, self.restarting) = Default::default();

@@ -139,6 +139,15 @@ impl Roster {
         self.vacant_since_ms.get(&ordinal).map_or(0, |since_ms| now_ms - since_ms)
     }
 
+    pub fn since_last_arrival_ms(&self, now_ms: u64) -> u64 {
+        now_ms.saturating_sub(self.last_arrival_ms)
+    }
+
+    pub fn highest_stored_term(&self) -> Epoch {
+        let reports = self.streams.values().filter_map(|stream| stream.node.as_ref()?.report.as_ref());
+        reports.flat_map(|report| &report.stored).map(|copy| copy.term).max().unwrap_or(0)
+    }
+
     pub fn leaving_ms(&self, node: NodeId, now_ms: u64) -> Option<u64> {
         Some(now_ms - self.contact(node)?.leaving_since_ms?)
     }

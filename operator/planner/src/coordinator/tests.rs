@@ -30,6 +30,7 @@ impl World {
                 replication_factor,
                 partitions: 16,
                 paused: false,
+                durable: false,
                 failover_after_ms: 2000,
                 replace_after_ms: 60_000,
             },

@@ -94,6 +94,7 @@ impl Cluster {
             replication_factor: spec.factor,
             partitions: spec.partitions,
             paused: false,
+            durable: false,
             failover_after_ms: spec.failover_after_ms,
             replace_after_ms: 600_000,
         };

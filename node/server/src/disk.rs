@@ -1,0 +1,178 @@
+//! The disk tier's threads. The stores say what to write and read; `writer` and the readers here do it, so that no
+//! event loop ever waits for the disk.
+
+mod writer;
+
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, Thread};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use epsilon_control::report::DiskUsage;
+use epsilon_disk::{Disk, DiskError, Name, Read};
+use epsilon_store::{DiskKey, Store};
+
+use crate::clock;
+use crate::node::Node;
+
+const READERS: usize = 4;
+const FETCHES_AT_ONCE: usize = 16;
+/// RocksDB needs room for its log, and for the files that a compaction is replacing.
+const USABLE_PERCENT: u64 = 70;
+const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
+
+pub struct DiskTier {
+    disk: Disk,
+    size_bytes: AtomicU64,
+    corrupt_at_start: AtomicU64,
+    failure: OnceLock<String>,
+    /// Nothing may wait for its interval any longer.
+    stopping: AtomicBool,
+    writer: OnceLock<Thread>,
+    readers: OnceLock<Vec<Thread>>,
+}
+
+/// What RocksDB gets of a node's memory.
+pub fn memory_bytes(node_memory_bytes: u64) -> u64 {
+    (node_memory_bytes / 16).clamp(4 << 20, 512 << 20)
+}
+
+impl DiskTier {
+    pub fn open(directory: &Path, size_bytes: u64, partitions: u16, node_memory_bytes: u64) -> Result<Self> {
+        let disk = Disk::open(directory, partitions, memory_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
+        if let Some(cause) = &disk.loss {
+            tracing::error!(cause, "the disk tier could not be read, and starts empty");
+        }
+        Ok(Self {
+            size_bytes: size_bytes.into(),
+            corrupt_at_start: u64::from(disk.loss.is_some()).into(),
+            disk,
+            failure: OnceLock::new(),
+            stopping: false.into(),
+            writer: OnceLock::new(),
+            readers: OnceLock::new(),
+        })
+    }
+
+    /// Reads the keys back into the stores, and starts the threads. It must come before the first map.
+    pub fn start(&self, node: &Arc<Node>) -> Result<()> {
+        let mut copies = self.disk.copies();
+        copies.retain(|copy| copy.partition < node.layout.partitioning.count());
+        let mut shards: Vec<_> = node.each_shard().collect();
+        shards.iter_mut().for_each(|shard| shard.store.attach_disk());
+        copies.iter().for_each(|&copy| shards[node.layout.store_of(copy.partition)].replicator.set_dormant(copy));
+        let mut keys = 0u64;
+        let corrupt = self.disk.restore(|Name { partition, database, key }, summary| {
+            let is_whole = copies.binary_search_by_key(&partition, |copy| copy.partition).is_ok();
+            let kept = is_whole && shards[node.layout.store_of(partition)].store.restore(partition, database, key, summary);
+            keys += u64::from(kept);
+            kept
+        });
+        drop(shards);
+        match corrupt {
+            Ok(corrupt) => _ = self.corrupt_at_start.fetch_add(corrupt, Relaxed),
+            Err(error) => self.fail(node, &error),
+        }
+        tracing::info!(keys, partitions = copies.len(), "disk tier opened");
+        self.resize(node, self.size_bytes.load(Relaxed));
+
+        let spawn = |name: &str, run: fn(&DiskTier, &Node)| {
+            let node = node.clone();
+            let run = move || node.disk.iter().for_each(|tier| run(tier, &node));
+            thread::Builder::new().name(name.to_owned()).spawn(run).map(|handle| handle.thread().clone())
+        };
+        _ = self.readers.set((0..READERS).map(|_| spawn("disk-reader", Self::read)).collect::<Result<_, _>>()?);
+        _ = self.writer.set(spawn("disk-writer", writer::run)?);
+        Ok(())
+    }
+
+    pub fn resize(&self, node: &Node, size_bytes: u64) {
+        self.size_bytes.store(size_bytes, Relaxed);
+        let share_bytes = self.budget_bytes() / node.shards.len() as u64;
+        node.each_shard().for_each(|mut shard| shard.store.set_disk_budget(share_bytes));
+    }
+
+    /// Called as a store is unlocked.
+    #[inline]
+    pub fn attend(&self, store: &Store) {
+        let (to_write, to_read) = store.calls_for_disk();
+        if let Some(writer) = self.writer.get().filter(|_| to_write) {
+            writer.unpark();
+        }
+        if let Some(readers) = self.readers.get().filter(|_| to_read) {
+            readers[fastrand::usize(..readers.len())].unpark();
+        }
+    }
+
+    /// Writes out all that is waiting, for a node that is about to stop.
+    pub async fn flush(&self, node: &Node) {
+        self.stopping.store(true, Relaxed);
+        self.writer.get().inspect(|writer| writer.unpark());
+        let is_flushed = || node.each_shard().all(|shard| shard.store.is_durable(shard.store.disk_mark()));
+        if !node.wait_until(FLUSH_PATIENCE, is_flushed).await {
+            tracing::error!("stopping with writes that the disk has not taken");
+        }
+    }
+
+    /// The stores add their own figures to this.
+    pub fn usage(&self) -> DiskUsage {
+        DiskUsage {
+            budget_bytes: self.budget_bytes(),
+            used_bytes: 0,
+            corrupt_entries: self.corrupt_at_start.load(Relaxed),
+            failure: self.failure.get().cloned(),
+        }
+    }
+
+    fn budget_bytes(&self) -> u64 {
+        self.size_bytes.load(Relaxed) / 100 * USABLE_PERCENT
+    }
+
+    /// From now on the disk misses changes, so what it has must never be restored.
+    fn fail(&self, node: &Node, error: &DiskError) {
+        if self.failure.set(error.to_string()).is_ok() {
+            tracing::error!(%error, "the disk tier has failed; serving from memory alone until the next start");
+            if let Err(error) = self.disk.void() {
+                tracing::error!(%error, "cannot mark the volume as out of date; delete it before this node starts again");
+            }
+            node.each_shard().for_each(|mut shard| shard.store.lose_disk());
+            node.progress.notify_waiters();
+        }
+    }
+
+    fn read(&self, node: &Node) {
+        loop {
+            let mut idle = true;
+            for number in 0..node.shards.len() {
+                let fetches = node.lock(number, clock::unix_ms()).store.take_fetches(FETCHES_AT_ONCE);
+                idle &= fetches.is_empty();
+                for fetch in fetches {
+                    let value = match self.disk.read(name_of(&fetch.key)) {
+                        Ok(Read::Found(value)) => Some(value),
+                        Ok(Read::Corrupt) => None,
+                        Err(error) => {
+                            self.fail(node, &error);
+                            None
+                        }
+                    };
+                    // Room is made first, or the value itself might be what goes.
+                    let bytes = value.as_ref().map_or(0, Vec::len) as u64;
+                    node.pay_for(number, bytes, 2 * bytes);
+                    let mut shard = node.lock(number, clock::unix_ms());
+                    let (store, journal) = shard.halves();
+                    store.finish_fetch(fetch, value.as_deref(), journal);
+                }
+            }
+            if idle {
+                thread::park();
+            }
+        }
+    }
+}
+
+fn name_of(key: &DiskKey) -> Name<'_> {
+    Name { partition: key.partition, database: key.database, key: &key.bytes }
+}
