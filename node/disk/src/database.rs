@@ -36,7 +36,11 @@ impl Disk {
         let volume = Volume::open(directory, partitions)?;
         let open = || {
             let options = options(memory_bytes as usize);
-            DB::open_cf_with_opts(&options, volume.database(), ["default", SUMMARIES, VALUES].map(|name| (name, options.clone())))
+            DB::open_cf_with_opts(
+                &options,
+                volume.database(),
+                ["default", SUMMARIES, VALUES].map(|name| (name, options.clone())),
+            )
         };
         let (database, loss) = match open() {
             Ok(database) => (database, None),

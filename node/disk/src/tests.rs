@@ -29,7 +29,8 @@ fn restored(disk: &Disk) -> (Vec<String>, u64) {
 
 #[test]
 fn what_was_committed_is_there_after_reopening() {
-    let (directory, copy) = (tempfile::tempdir().unwrap(), StoredCopy { partition: 2, started: 1, term: 7, offset: 99 });
+    let (directory, copy) =
+        (tempfile::tempdir().unwrap(), StoredCopy { partition: 2, started: 1, term: 7, offset: 99 });
     let disk = open(directory.path());
     fill(&disk, &[name(1, "cleared"), name(2, "kept"), name(2, "deleted")]);
     let mut batch = Batch::new(&disk);

@@ -77,10 +77,17 @@ pub struct Proposal {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
-    Failover { from: NodeId, partitions: usize },
-    RestartedEmpty { partitions: usize },
+    Failover {
+        from: NodeId,
+        partitions: usize,
+    },
+    RestartedEmpty {
+        partitions: usize,
+    },
     /// From volumes. The keys that were in memory only are lost.
-    Restored { partitions: usize },
+    Restored {
+        partitions: usize,
+    },
     MapRebuilt,
 }
 
@@ -238,5 +245,8 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
     next.restarted_empty += restarted as u64;
     let failovers = failovers.into_iter().map(|(from, partitions)| Notice::Failover { from, partitions });
     let restored = (restored > 0).then_some(Notice::Restored { partitions: restored });
-    failovers.chain(restored).chain((restarted > 0).then_some(Notice::RestartedEmpty { partitions: restarted })).collect()
+    failovers
+        .chain(restored)
+        .chain((restarted > 0).then_some(Notice::RestartedEmpty { partitions: restarted }))
+        .collect()
 }

@@ -54,7 +54,8 @@ impl Volumes {
         let is_current = |ordinal| self.epochs.get(&ordinal).is_some_and(|&seen| seen >= assignment.revision);
         let is_new = assignment.primary.is_none();
         let copies = self.copies.get(&partition).into_iter().flatten().copied();
-        let copies = copies.filter(|(copy, node)| is_current(node.ordinal) && (is_new || copy.started == assignment.started));
+        let copies =
+            copies.filter(|(copy, node)| is_current(node.ordinal) && (is_new || copy.started == assignment.started));
         let was_in_sync = |node: NodeId| assignment.synced_copies().any(|holder| holder.ordinal == node.ordinal);
         let was_primary = |node: NodeId| assignment.primary.is_some_and(|primary| primary.ordinal == node.ordinal);
         let awaited = |holder: NodeId| self.expected.contains(&holder.ordinal) && !is_current(holder.ordinal);
@@ -68,8 +69,13 @@ impl Volumes {
             None => None,
         };
         let Some((copy, node)) = chosen else { return Outcome::Nothing };
-        *assignment =
-            Assignment { started: copy.started, restored: true, term: epoch, primary: Some(node), ..Assignment::default() };
+        *assignment = Assignment {
+            started: copy.started,
+            restored: true,
+            term: epoch,
+            primary: Some(node),
+            ..Assignment::default()
+        };
         Outcome::Restored
     }
 }
