@@ -15,6 +15,8 @@ pub struct Contacts {
     /// `failover.after`: how long contact counts for.
     lease_ms: u64,
     operator_ms: Option<u64>,
+    /// The map calls this node absent.
+    absent: bool,
     /// The other members of the map.
     peers: BTreeMap<NodeId, Peer>,
 }
@@ -32,7 +34,7 @@ impl Contacts {
     pub const PINGS_PER_LEASE: u64 = 8;
 
     pub fn new(me: NodeId, lease_ms: u64) -> Self {
-        Self { me, epoch: 0, lease_ms, operator_ms: None, peers: BTreeMap::new() }
+        Self { me, epoch: 0, lease_ms, operator_ms: None, absent: false, peers: BTreeMap::new() }
     }
 
     pub fn set_lease(&mut self, lease_ms: u64) {
@@ -41,6 +43,7 @@ impl Contacts {
 
     pub fn on_map(&mut self, map: &PartitionMap, now_ms: u64) {
         self.epoch = map.epoch;
+        self.absent = map.member(self.me).is_some_and(|member| member.state == MemberState::Absent);
         self.peers.retain(|&id, _| map.member(id).is_some());
         for member in map.members.iter().filter(|member| member.id != self.me) {
             let newcomer = Peer { heard_ms: now_ms, trusted_ms: None, hung_up: false, absent: false, full: false };
@@ -110,9 +113,13 @@ impl Contacts {
     }
 
     fn backed_until_ms(&self, peers_needed: usize, counts: impl Fn(&Peer) -> bool) -> u64 {
-        let Some(index) = peers_needed.checked_sub(1) else { return u64::MAX };
+        let until_ms = |heard_ms: Option<u64>| heard_ms.map_or(0, |heard_ms| heard_ms + self.lease_ms);
+        let Some(index) = peers_needed.checked_sub(1) else {
+            // An absent node is alone in its map only because the others have gone, and more may come.
+            return if self.absent { until_ms(self.operator_ms) } else { u64::MAX };
+        };
         let mut trusted_ms: Vec<_> = self.peers.values().map(|peer| peer.trusted_ms.filter(|_| counts(peer))).collect();
         let by_peers = *trusted_ms.select_nth_unstable_by(index, |left, right| right.cmp(left)).1;
-        by_peers.max(self.operator_ms).map_or(0, |heard_ms| heard_ms + self.lease_ms)
+        until_ms(by_peers.max(self.operator_ms))
     }
 }

@@ -270,3 +270,13 @@ fn an_absent_peer_does_not_make_a_majority() {
     contacts.on_pong(B, Pong { ping_sent_ms: 100, trusted: true });
     assert_eq!((contacts.async_until_ms(), contacts.sync_until_ms()), (2100, 0));
 }
+
+#[test]
+fn a_lone_node_needs_no_lease_unless_its_map_calls_it_absent() {
+    let (mut map, mut contacts) = (map(1, &[A], Assignment::default()), Contacts::new(A, 2000));
+    contacts.on_map(&map, 0);
+    assert_eq!(contacts.sync_until_ms(), u64::MAX);
+    map.members[0].state = MemberState::Absent;
+    contacts.on_map(&map, 0);
+    assert_eq!(contacts.sync_until_ms(), 0);
+}

@@ -198,7 +198,7 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
     let epoch = next.map.epoch;
     let signals = scene.roster.signals(&next.map);
     let mut mover = Mover::new(next, scene);
-    let silent_may_serve = repair::silent_may_serve(next, scene);
+    let self_sufficient = repair::self_sufficient(next, scene);
     let mut failovers = BTreeMap::<NodeId, usize>::new();
     let mut restarted = 0;
     for (index, assignment) in next.map.partitions.iter_mut().enumerate() {
@@ -206,7 +206,7 @@ fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {
         let signals = signals.get(&index).map_or(&[][..], Vec::as_slice);
         let answered = repair::heed(assignment, signals, epoch);
         let target = next.targets.get(index).map_or(&[][..], Vec::as_slice);
-        match repair::fail_over(assignment, scene, silent_may_serve, epoch) {
+        match repair::fail_over(assignment, scene, &self_sufficient, epoch) {
             repair::Outcome::Led => mover.advance(assignment, target, signals, epoch),
             repair::Outcome::Promoted { from } => {
                 *failovers.entry(from).or_default() += 1;

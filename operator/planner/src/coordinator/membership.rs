@@ -73,7 +73,9 @@ pub(super) fn count_believed(next: &mut Record, stored: &Record, scene: &Scene) 
         members if stored.map.members.iter().all(knows) => members,
         _ => stored.fewest_believed_members,
     };
-    next.fewest_believed_members = believed.min(next.map.members.len());
+    // A node that its own map calls absent does not take itself to be the whole cluster.
+    let lone_absentee = matches!(next.map.members[..], [Member { state: MemberState::Absent, .. }]);
+    next.fewest_believed_members = believed.min(next.map.members.len() + usize::from(lone_absentee));
 }
 
 fn holders(map: &PartitionMap) -> BTreeSet<NodeId> {

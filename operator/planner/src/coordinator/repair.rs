@@ -45,7 +45,12 @@ pub(super) fn heed(assignment: &mut Assignment, signals: &[(NodeId, SignalKind)]
     answered
 }
 
-pub(super) fn fail_over(assignment: &mut Assignment, scene: &Scene, silent_may_serve: bool, epoch: Epoch) -> Outcome {
+pub(super) fn fail_over(
+    assignment: &mut Assignment,
+    scene: &Scene,
+    self_sufficient: &[NodeId],
+    epoch: Epoch,
+) -> Outcome {
     let Some(primary) = assignment.primary else { return Outcome::Lost };
     let outcome = match scene.health(primary) {
         Health::Up => Outcome::Led,
@@ -56,7 +61,7 @@ pub(super) fn fail_over(assignment: &mut Assignment, scene: &Scene, silent_may_s
                 promote(assignment, heir, epoch);
                 Outcome::Promoted { from: primary }
             }
-            None if assignment.synced_copies().all(|node| is_past_hope(scene, node, silent_may_serve)) => Outcome::Lost,
+            None if assignment.synced_copies().all(|node| is_past_hope(scene, node, self_sufficient)) => Outcome::Lost,
             None => Outcome::Waiting,
         },
     };
@@ -72,20 +77,24 @@ pub(super) fn fail_over(assignment: &mut Assignment, scene: &Scene, silent_may_s
     outcome
 }
 
-/// Whether the members that run unheard are enough to renew each other's leases, as a lone member always is.
-pub(super) fn silent_may_serve(record: &Record, scene: &Scene) -> bool {
-    let members = record.map.members.iter().map(|member| member.id);
-    let silent = members.filter(|&node| !scene.is_up(node) && scene.roster.seems_to_run(node, scene.pods));
-    silent.count() > record.fewest_believed_members / 2
+/// The members that the operator has given up on, but that may be serving under leases that need no operator.
+pub(super) fn self_sufficient(record: &Record, scene: &Scene) -> Vec<NodeId> {
+    let silent = record.map.members.iter().map(|member| member.id).filter(|&node| !scene.is_up(node));
+    if record.fewest_believed_members <= 1 {
+        // A node that thinks itself alone needs no lease, so it would serve again even after a freeze.
+        return silent.filter(|&node| !scene.roster.refuses(node)).collect();
+    }
+    let running: Vec<_> = silent.filter(|&node| scene.roster.seems_to_run(node, scene.pods)).collect();
+    if running.len() > record.fewest_believed_members / 2 { running } else { Vec::new() }
 }
 
 /// By then a node that is merely cut off has also stopped answering, as nobody has renewed its lease.
-fn is_past_hope(scene: &Scene, node: NodeId, silent_may_serve: bool) -> bool {
+fn is_past_hope(scene: &Scene, node: NodeId, self_sufficient: &[NodeId]) -> bool {
     let patience_ms = scene.goal.replace_after_ms.max(2 * scene.goal.failover_after_ms);
     let lost_ms = || scene.roster.vacant_ms(node.ordinal, scene.now_ms).min(scene.roster.silent_ms(node, scene.now_ms));
     match scene.health(node) {
         Health::Gone => true,
-        Health::Down => lost_ms() > patience_ms && !(silent_may_serve && scene.roster.seems_to_run(node, scene.pods)),
+        Health::Down => lost_ms() > patience_ms && !self_sufficient.contains(&node),
         Health::Up | Health::Unknown => false,
     }
 }

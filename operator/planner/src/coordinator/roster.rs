@@ -246,8 +246,11 @@ impl Roster {
 
     /// Kubernetes calls its pod Ready, and no connection to it has been refused.
     pub fn seems_to_run(&self, node: NodeId, pods: &Pods) -> bool {
-        pods.get(&node.ordinal).is_some_and(|pod| pod.ready)
-            && !self.streams.get(&node.ordinal).is_some_and(|stream| stream.refused)
+        pods.get(&node.ordinal).is_some_and(|pod| pod.ready) && !self.refuses(node)
+    }
+
+    pub fn refuses(&self, node: NodeId) -> bool {
+        self.streams.get(&node.ordinal).is_some_and(|stream| stream.refused)
     }
 
     /// How long the operator has listened for `node` in vain. One that was frozen has reports still to read.

@@ -91,17 +91,21 @@ fn operator_that_was_frozen_listens_before_it_gives_a_partition_up() {
     world.run(500);
     assert_eq!(world.map().members[1].state, MemberState::Absent);
     world.propose_after(100);
-    let notices = world.propose_after(70_000).map(|proposal| proposal.notices);
+    world.now_ms += 70_000;
+    let first_to_be_read = world.running[0];
+    world.coordinator.on_report(0, world.report(first_to_be_read), world.now_ms);
+    let notices = world.propose_after(0).map(|proposal| proposal.notices);
     assert_eq!(notices.unwrap_or_default(), []);
 }
 
 #[test]
-fn node_that_may_think_itself_alone_keeps_its_partitions_while_its_pod_is_ready() {
+fn node_that_may_think_itself_alone_keeps_its_partitions_until_its_process_has_ended() {
     let mut world = World::new(1, 1);
     (world.unheard_by_operator, world.unheard_by_peers, world.goal.replicas) = (vec![0], vec![0], 4);
+    world.pods.get_mut(&0).unwrap().ready = false;
     world.run(70_000);
     assert!(!world.has_lost_keys());
-    world.pods.get_mut(&0).unwrap().ready = false;
+    world.coordinator.on_disconnect(0, true);
     world.run(200);
     assert!(world.has_lost_keys());
 }
