@@ -92,8 +92,9 @@ fn operator_that_was_frozen_listens_before_it_gives_a_partition_up() {
     assert_eq!(world.map().members[1].state, MemberState::Absent);
     world.propose_after(100);
     world.now_ms += 70_000;
-    let first_to_be_read = world.running[0];
-    world.coordinator.on_report(0, world.report(first_to_be_read), world.now_ms);
+    for read_first in [world.running[0], world.running[2]] {
+        world.coordinator.on_report(read_first.ordinal, world.report(read_first), world.now_ms);
+    }
     let notices = world.propose_after(0).map(|proposal| proposal.notices);
     assert_eq!(notices.unwrap_or_default(), []);
 }
