@@ -59,6 +59,10 @@ fn apply(node: &Node, settings: &Settings, paths: &[PathBuf]) -> Result<()> {
         bail!("{}", findings.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"));
     }
     let count = policies.len();
+    // An empty file is what a failed export leaves, while a directory may be waiting for its first.
+    if count == 0 && !paths.is_empty() && !paths.iter().any(|path| path.is_dir()) {
+        bail!("found no CachePolicy in {paths:?}; to run with none, leave --policy out or name a directory");
+    }
     node.apply_settings(Arc::new(Settings { policies, ..settings.clone() }))?;
     if count == 0 && !paths.is_empty() {
         tracing::warn!(?paths, "found no CachePolicy, so none is enforced");

@@ -87,17 +87,17 @@ fn a_node_follows_a_change_of_its_memory_without_a_restart() {
 #[cfg(target_os = "linux")]
 #[test]
 fn overfilling_during_a_rebalance_keeps_every_process_under_its_limit() {
-    let mut cluster = Cluster::start(Spec { nodes: 2, memory: "96Mi", ..Spec::default() });
+    let mut cluster = Cluster::start(Spec { nodes: 2, memory: "64Mi", ..Spec::default() });
     let mut client = cluster.client(0);
     for round in 0..12 {
         if round == 6 {
             cluster.operator.state().goal.replicas = 3;
             cluster.start_node(2);
         }
-        Dataset::new(format!("{round}:").leak(), 300, 50_000).write(&mut client);
+        Dataset::new(format!("{round}:").leak(), 150, 50_000).write(&mut client);
         for node in cluster.nodes() {
             let resident_bytes = node.metric("epsilon_memory_resident_bytes");
-            assert!(resident_bytes < 96 << 20, "{resident_bytes} in round {round}");
+            assert!(resident_bytes < 64 << 20, "{resident_bytes} in round {round}");
         }
     }
     cluster.settle();

@@ -26,6 +26,8 @@ fn an_edit_takes_effect_and_a_bad_edit_keeps_the_earlier_policies() {
     fs::write(node.policy_file(), policy("page", "ttl: {default: soon}")).unwrap();
     wait_until("the fault is logged", || node.log().contains("policies.yaml:5: spec.ttl.default"));
     assert_eq!(hours_given(&mut client, "page:1"), 1);
+    fs::write(node.policy_file(), "").unwrap();
+    wait_until("the emptiness is logged", || node.log().contains("found no CachePolicy"));
     fs::remove_file(node.policy_file()).unwrap();
     wait_until("the loss is logged", || node.log().contains("policies.yaml: cannot be read"));
     assert_eq!(hours_given(&mut client, "page:1"), 1);
@@ -72,6 +74,7 @@ fn check_and_serve_name_the_file_line_and_field_of_a_fault() {
         assert!(code == 1 && printed.contains("bad.yaml:5: spec.tll"), "{code}: {printed}");
     }
     assert_eq!(run(&["check", "empty.yaml"]), (1, "found no CacheCluster or CachePolicy to check\n".to_owned()));
+    assert_eq!(run(&["serve", "--policy", "empty.yaml"]).0, 1);
     assert_eq!(run(&["check", "missing.yaml"]).0, 1);
     assert_eq!(run(&["check"]).0, 2);
 }
