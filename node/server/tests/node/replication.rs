@@ -73,7 +73,7 @@ fn a_replica_has_its_primarys_deadlines_and_deletions() {
 #[test]
 fn an_overfilled_cluster_evicts_on_its_replicas_too() {
     let cluster = Cluster::start(Spec { memory: "8Mi", ..Spec::default() });
-    let data = Dataset::new("key:", 8000, 1000);
+    let data = Dataset::new("key:", 2000, 4000);
     data.write(&mut cluster.client(0));
     wait_until("every node is within its budget", || {
         cluster
@@ -81,15 +81,16 @@ fn an_overfilled_cluster_evicts_on_its_replicas_too() {
             .all(|node| node.metric("epsilon_memory_used_bytes") <= node.metric("epsilon_memory_budget_bytes"))
     });
     // Three budgets of 2 MiB, and two copies of each key.
-    assert!((2000..3200).contains(&data.present(&mut cluster.client(1))));
+    assert!((500..800).contains(&data.present(&mut cluster.client(1))));
 }
 
 #[test]
 fn a_value_larger_than_the_log_is_forwarded_and_replicated() {
-    let policies = policy("sync", "replication: {mode: Sync}, limits: {entrySize: 4Mi}");
-    let cluster = Cluster::start(Spec { memory: "64Mi", policies, ..Spec::default() });
-    let data = Dataset::new("sync:", 3, 3 << 20);
-    data.write(&mut cluster.client(0));
-    assert_eq!(data.present(&mut cluster.client(1)), data.count);
-    wait_until("each value has two copies", || data.has_copies(&cluster, 2));
+    let policies = policy("sync", "replication: {mode: Sync}, limits: {entrySize: 8Mi}");
+    let cluster = Cluster::start(Spec { policies, ..Spec::default() });
+    let data = Dataset::new("sync:", 1, 6 << 20);
+    let elsewhere = (cluster.primary_of("sync:0") + 1) % 3;
+    data.write(&mut cluster.client(elsewhere));
+    assert_eq!(data.present(&mut cluster.client(elsewhere)), data.count);
+    wait_until("the value has two copies", || data.has_copies(&cluster, 2));
 }
