@@ -86,7 +86,7 @@ fn volume_of_another_shape_is_refused_and_left_alone() {
 fn version_1_records_keep_their_encoding() {
     let key = name(258, "k").encode();
     assert_eq!(key, b"\x01\x02\x03k");
-    assert_eq!(record::seal(&key, b"v").escape_ascii().to_string(), "SEALED");
+    assert_eq!(record::seal(&key, b"v"), b"52\x0fA\xf2/\xc7\xe7v");
     let copy = record::encode_copy(StoredCopy { partition: 0, started: 1, term: 2, offset: 3 });
     assert_eq!((copy.len(), copy[0], copy[8], copy[16]), (24, 1, 2, 3));
 }
