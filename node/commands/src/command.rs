@@ -55,6 +55,9 @@ pub enum Group {
     Set,
     SortedSet,
     List,
+    Transactions,
+    Scripting,
+    PubSub,
     Connection,
     Server,
     Cluster,
@@ -71,6 +74,9 @@ impl Group {
             Group::Set => "set",
             Group::SortedSet => "sorted-set",
             Group::List => "list",
+            Group::Transactions => "transactions",
+            Group::Scripting => "scripting",
+            Group::PubSub => "pubsub",
             Group::Connection => "connection",
             Group::Server => "server",
             Group::Cluster => "cluster",
@@ -94,6 +100,8 @@ impl Flags {
     pub const FAST: Self = Self(1 << 3);
     /// May be sent before logging in.
     pub const NO_AUTH: Self = Self(1 << 4);
+    /// Is refused between `MULTI` and `EXEC`.
+    pub const NO_MULTI: Self = Self(1 << 5);
 
     pub const fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)
@@ -112,6 +120,7 @@ impl Flags {
             (Self::MAY_GROW, "denyoom"),
             (Self::FAST, "fast"),
             (Self::NO_AUTH, "no_auth"),
+            (Self::NO_MULTI, "no_multi"),
         ];
         names.into_iter().filter(move |(flag, _)| self.contains(*flag)).map(|(_, name)| name)
     }
@@ -152,6 +161,12 @@ impl Command {
             return arguments == arity;
         }
         arguments >= arity && (self.keys != Keys::PAIRS || arguments % 2 == 1)
+    }
+
+    /// Whether it acts on one string, and so is quick and makes one change at most.
+    #[inline]
+    pub fn is_simple(&self) -> bool {
+        self.group == Group::String && matches!(self.keys, Keys::Range { last: 1, .. })
     }
 
     /// The indexes of the request's keys. A request too malformed to have keys gets its error from the handler, which

@@ -48,7 +48,8 @@ pub fn command_command(request: Request<'_>, reply: &mut Reply) -> Result<(), Co
     Ok(())
 }
 
-pub(crate) fn write_help(lines: &[&str], reply: &mut Reply) {
+/// The reply to a `HELP` subcommand.
+pub fn write_help(lines: &[&str], reply: &mut Reply) {
     reply.array(lines.len());
     lines.iter().for_each(|line| reply.simple(line));
 }
@@ -86,7 +87,9 @@ fn get_keys(
         return Err(CommandError::Invalid("Invalid number of arguments specified for command"));
     }
     match command.key_positions(inner).count() {
-        0 => return Err(CommandError::Invalid("Invalid arguments specified for command")),
+        0 if command.keys != Keys::Script => {
+            return Err(CommandError::Invalid("Invalid arguments specified for command"));
+        }
         count => reply.array(count),
     }
     command.key_positions(inner).for_each(|position| write_key(command, inner.arg(position), reply));
@@ -108,7 +111,7 @@ fn write_info(command: &Command, reply: &mut Reply) {
     let (fixed, is_movable) = match command.keys {
         Keys::None => (None, false),
         Keys::Range { first, last, step } => (Some((first.into(), last.into(), step.into())), false),
-        Keys::Counted { count_at: 1 } => (None, true),
+        Keys::Counted { count_at: 1 } | Keys::Script => (None, true),
         Keys::Counted { .. } | Keys::Sort => (Some((1, 1, 1)), true),
     };
     reply.array(10);
@@ -127,7 +130,11 @@ fn write_info(command: &Command, reply: &mut Reply) {
     reply.set(tips.len());
     tips.iter().for_each(|tip| reply.bulk(tip.as_bytes()));
 
-    let count_at = if let Keys::Counted { count_at } = command.keys { Some(count_at) } else { None };
+    let count_at = match command.keys {
+        Keys::Counted { count_at } => Some(count_at),
+        Keys::Script => Some(2),
+        _ => None,
+    };
     reply.set(usize::from(fixed.is_some()) + usize::from(count_at.is_some()));
     if let Some((first, last, step)) = fixed {
         let last = if last < 0 { last } else { last - first };
@@ -170,6 +177,9 @@ fn categories(command: &Command) -> Vec<&'static str> {
         Group::Set => Some("@set"),
         Group::SortedSet => Some("@sortedset"),
         Group::List => Some("@list"),
+        Group::Transactions => Some("@transaction"),
+        Group::Scripting => Some("@scripting"),
+        Group::PubSub => Some("@pubsub"),
         Group::Connection => Some("@connection"),
         Group::Server | Group::Cluster => None,
     };

@@ -16,6 +16,8 @@ pub enum Keys {
     Counted {
         count_at: u8,
     },
+    /// As `Counted`, but the first argument is a script and the second is the count.
+    Script,
     /// The first argument, and the one after a `STORE` option.
     Sort,
 }
@@ -40,6 +42,9 @@ impl Keys {
                 let count = request.get(first - 1).and_then(parse_integer).and_then(|count| count.try_into().ok());
                 let end = count.map(|count| first.saturating_add(count)).filter(|end| *end <= request.len());
                 KeyPositions { starts_with_first: count_at > 1, ..run(first, end.unwrap_or(first), 1) }
+            }
+            Keys::Script => {
+                KeyPositions { starts_with_first: false, ..Keys::Counted { count_at: 2 }.positions(request) }
             }
             Keys::Sort => {
                 let destination = sort_destination(request).map_or(run(0, 0, 1), |index| run(index, index + 1, 1));

@@ -6,12 +6,14 @@
 //!   `rdb/` is the payload of `DUMP` and `RESTORE`.
 //! - An [`Action::Node`] concerns the connection, the node or the cluster, so the server runs it. [`ScanOptions`],
 //!   [`glob_matches`] and [`CommandError`] are shared with it.
+//! - An [`Event`] is what a keyspace notification calls a change that a command made.
 
 mod arguments;
 mod command;
 mod context;
 mod data;
 mod error;
+mod events;
 mod extended_float;
 mod glob;
 mod introspection;
@@ -28,10 +30,12 @@ pub use command::{Action, Command, Flags, Group, Handler, Spread};
 pub use context::Context;
 pub use data::keys::type_name;
 pub use error::CommandError;
+pub use events::{Event, EventClasses, Mutation};
 pub use glob::glob_matches;
-pub use introspection::command_command;
+pub use introspection::{command_command, write_help};
 pub use key_positions::{KeyPositions, Keys};
 pub use lookup::{all, lookup, resolve};
-pub use node::NodeCommand;
+pub use node::{NodeCommand, Subscription};
 pub use scan::ScanOptions;
+pub use table::INTERNAL;
 pub use unsupported::{UNSUPPORTED, Unsupported};

@@ -25,6 +25,31 @@ pub enum NodeCommand {
     ReadOnly,
     ReadWrite,
     Asking,
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    /// `EVAL` and its kin. Unlike the others here, it runs on the node that has its keys.
+    Eval {
+        by_digest: bool,
+    },
+    Script,
+    Subscribe(Subscription),
+    Unsubscribe(Subscription),
+    Publish,
+    ShardPublish,
+    PubSub,
+    Wait,
+    SlowLog,
     /// `EPSILON.PEEK key`: looks at this node's own copy of a key, so it is never routed.
     Peek,
+}
+
+/// What a subscriber names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Subscription {
+    Channel,
+    Pattern,
+    ShardChannel,
 }

@@ -1,6 +1,9 @@
 //! The command table.
 
-use crate::Group::{Bitmap, Cluster, Connection, Generic, Hash, List, Server, Set, SortedSet, String};
+use crate::Group::{
+    Bitmap, Cluster, Connection, Generic, Hash, List, PubSub, Scripting, Server, Set, SortedSet, String, Transactions,
+};
+use crate::Subscription::{Channel, Pattern, ShardChannel};
 use crate::data::{
     bit_fields, bits, counters, dumps, expiry, hashes, inspection, keys, lists, sampling, sets, sort,
     sorted_set_algebra, sorted_set_ranges, sorted_sets, strings, subsequence,
@@ -10,6 +13,7 @@ use crate::{Action, Command, Flags, Group, Handler, Keys, NodeCommand, Spread};
 const SLOW: Flags = Flags::NONE;
 const FAST: Flags = Flags::FAST;
 const LOGIN: Flags = Flags::NO_AUTH.union(FAST);
+const NO_MULTI: Flags = Flags::NO_MULTI;
 const READ: Flags = Flags::READONLY;
 const READ_FAST: Flags = READ.union(FAST);
 const WRITE: Flags = Flags::WRITE;
@@ -28,6 +32,33 @@ const fn data(group: Group, name: &'static str, arity: i8, flags: Flags, keys: K
 
 const fn node(group: Group, name: &'static str, arity: i8, flags: Flags, command: NodeCommand) -> Command {
     Command::new(group, name, arity, flags, Keys::None, Action::Node(command))
+}
+
+const fn script(name: &'static str, flags: Flags, by_digest: bool) -> Command {
+    Command::new(Scripting, name, -3, flags, Keys::Script, Action::Node(NodeCommand::Eval { by_digest }))
+}
+
+/// What one node asks of another on behalf of `WATCH`, `EXEC` and `WAIT`. No client can name these.
+pub struct Internal {
+    pub watch: Command,
+    pub exec: Command,
+    pub exec_readonly: Command,
+    pub wait: Command,
+}
+
+pub static INTERNAL: Internal = Internal {
+    watch: Command::new(Transactions, "epsilon.watch", -2, READ, Keys::ONE, Action::Node(NodeCommand::Watch)),
+    exec: node(Transactions, "epsilon.exec", -1, WRITE, NodeCommand::Exec),
+    exec_readonly: node(Transactions, "epsilon.exec_ro", -1, READ, NodeCommand::Exec),
+    wait: node(Server, "epsilon.wait", 1, WRITE, NodeCommand::Wait),
+};
+
+impl Internal {
+    pub fn resolve(&self, request: epsilon_resp::Request<'_>) -> Option<&Command> {
+        [&self.watch, &self.exec, &self.exec_readonly, &self.wait]
+            .into_iter()
+            .find(|command| command.name.as_bytes() == request.arg(0) && command.accepts_arity(request.len()))
+    }
 }
 
 pub(crate) const ROWS: &[Command] = &[
@@ -168,14 +199,35 @@ pub(crate) const ROWS: &[Command] = &[
     data(List, "linsert", 5, GROW, Keys::ONE, lists::linsert),
     data(List, "lrem", 4, WRITE, Keys::ONE, lists::lrem),
     data(List, "ltrim", 4, WRITE, Keys::ONE, lists::ltrim),
+    node(Transactions, "multi", 1, FAST, NodeCommand::Multi),
+    node(Transactions, "exec", 1, SLOW, NodeCommand::Exec),
+    node(Transactions, "discard", 1, FAST, NodeCommand::Discard),
+    Command::new(Transactions, "watch", -2, FAST, Keys::ALL, Action::Node(NodeCommand::Watch)),
+    node(Transactions, "unwatch", 1, FAST, NodeCommand::Unwatch),
+    script("eval", WRITE, false),
+    script("evalsha", WRITE, true),
+    script("eval_ro", READ, false),
+    script("evalsha_ro", READ, true),
+    node(Scripting, "script", -2, SLOW, NodeCommand::Script),
+    node(PubSub, "subscribe", -2, NO_MULTI, NodeCommand::Subscribe(Channel)),
+    node(PubSub, "psubscribe", -2, NO_MULTI, NodeCommand::Subscribe(Pattern)),
+    node(PubSub, "ssubscribe", -2, NO_MULTI, NodeCommand::Subscribe(ShardChannel)),
+    node(PubSub, "unsubscribe", -1, NO_MULTI, NodeCommand::Unsubscribe(Channel)),
+    node(PubSub, "punsubscribe", -1, NO_MULTI, NodeCommand::Unsubscribe(Pattern)),
+    node(PubSub, "sunsubscribe", -1, NO_MULTI, NodeCommand::Unsubscribe(ShardChannel)),
+    node(PubSub, "publish", 3, FAST, NodeCommand::Publish),
+    node(PubSub, "spublish", 3, FAST, NodeCommand::ShardPublish),
+    node(PubSub, "pubsub", -2, SLOW, NodeCommand::PubSub),
     node(Connection, "ping", -1, FAST, NodeCommand::Ping),
     node(Connection, "echo", 2, FAST, NodeCommand::Echo),
     node(Connection, "quit", -1, LOGIN, NodeCommand::Quit),
     node(Connection, "reset", 1, LOGIN, NodeCommand::Reset),
-    node(Connection, "hello", -1, LOGIN, NodeCommand::Hello),
+    node(Connection, "hello", -1, LOGIN.union(NO_MULTI), NodeCommand::Hello),
     node(Connection, "auth", -2, LOGIN, NodeCommand::Auth),
     node(Connection, "select", 2, FAST, NodeCommand::Select),
     node(Connection, "client", -2, SLOW, NodeCommand::Client),
+    node(Connection, "wait", 3, SLOW, NodeCommand::Wait),
+    node(Server, "slowlog", -2, SLOW, NodeCommand::SlowLog),
     node(Server, "command", -1, SLOW, NodeCommand::Command),
     node(Server, "config", -2, SLOW, NodeCommand::Config),
     node(Server, "info", -1, SLOW, NodeCommand::Info),

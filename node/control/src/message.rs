@@ -23,8 +23,19 @@ pub struct Hello {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Purpose {
     Control,
-    Replication { from: NodeId, to: NodeId },
-    Forwarding { from: NodeId, to: NodeId },
+    Replication {
+        from: NodeId,
+        to: NodeId,
+    },
+    Forwarding {
+        from: NodeId,
+        to: NodeId,
+    },
+    /// Published messages, invalidations and loaded scripts.
+    Bus {
+        from: NodeId,
+        to: NodeId,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -34,7 +45,9 @@ pub enum ToNode {
     Settings(Arc<Settings>),
     /// Asks for a report. Sent several times in each `failover.after`, so it is also how each side knows that the
     /// other is there. It echoes the clock of the latest report on this connection, or 0 before the first.
-    Poll { report_clock_ms: u64 },
+    Poll {
+        report_clock_ms: u64,
+    },
     /// The cluster is going away: a node that is told to stop need not wait to hand anything off.
     Dismiss,
 }

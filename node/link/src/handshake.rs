@@ -41,7 +41,7 @@ impl Credentials {
             let purpose = read_hello(&mut stream).await?;
             let required_name = match purpose {
                 Purpose::Control => &self.0.operator_name,
-                Purpose::Replication { .. } | Purpose::Forwarding { .. } => &self.0.node_name,
+                Purpose::Replication { .. } | Purpose::Forwarding { .. } | Purpose::Bus { .. } => &self.0.node_name,
             };
             let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
             if !certificate.is_some_and(|certificate| bears_name(certificate, required_name)) {

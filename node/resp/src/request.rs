@@ -57,6 +57,11 @@ impl<'a> Request<'a> {
         Arguments { bytes: self.bytes, spans: self.spans.get(index..).unwrap_or_default().iter() }
     }
 
+    /// Some of the arguments, as a request of their own. `None` if the range is not within this one.
+    pub fn part(self, range: std::ops::Range<usize>) -> Option<Self> {
+        Some(Self { bytes: self.bytes, spans: self.spans.get(range)? })
+    }
+
     /// Appends the request to `output` as an array of bulk strings.
     pub fn encode(self, output: &mut Vec<u8>) {
         write_header(output, b'*', self.len());

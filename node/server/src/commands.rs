@@ -6,35 +6,111 @@ mod config;
 mod info;
 mod keyspace;
 mod login;
+mod pubsub;
+mod script;
+mod tracking;
+mod transaction;
 
-use epsilon_commands::{CommandError, NodeCommand, command_command};
+use std::time::Instant;
+
+use epsilon_commands::{Action, CommandError, Flags, Keyword, NodeCommand, command_command, resolve, write_help};
 use epsilon_replication::Holding;
 use epsilon_resp::{Reply, Request, parse_integer};
 use epsilon_values::{DATABASES, Value};
 
+pub use script::is_ready_script;
+pub use transaction::{Queue, Watched};
+
 use crate::client::{Port, Session};
 use crate::clock;
 use crate::execute::Job;
+use crate::node::Node;
+use crate::topics::Kind;
 
 /// What clients are told, since they choose their features by it.
 const REDIS_VERSION: &str = "7.2.0";
+pub const CROSS_SLOT_ERROR: &str = "CROSSSLOT Keys in request don't hash to the same slot";
 
 type Outcome = Result<(), CommandError>;
 
-pub async fn run(command: NodeCommand, job: Job<'_>, session: &mut Session, reply: &mut Reply) {
-    let (request, start) = (job.request, reply.bytes.len());
-    let outcome = match command {
+/// Runs an [`Action::Node`], once all the requests before it have been answered.
+pub async fn run(job: Job<'_>, session: &mut Session, reply: &mut Reply) {
+    let Action::Node(command) = job.command.action else { return };
+    if command == NodeCommand::Exec {
+        transaction::exec(session, reply).await;
+    } else {
+        run_one(command, job, session, reply).await;
+    }
+    session.caching_was_said &= command == NodeCommand::Client || session.queue.is_some();
+}
+
+/// Takes any request of a client that is in a transaction, or that subscribes in RESP2.
+pub async fn divert(request: Request<'_>, session: &mut Session, reply: &mut Reply) {
+    use NodeCommand::{Discard, Exec, Multi, Ping, Quit, Reset, Subscribe, Unsubscribe, Watch};
+    let job = match resolve(request) {
+        Ok(command) => Job::new(command, request, session.database),
+        Err(error) => return transaction::refuse(error, session, reply),
+    };
+    match (job.command.action, session.queue.is_some()) {
+        (Action::Node(Quit | Reset), _)
+        | (Action::Node(Multi | Exec | Discard | Watch), true)
+        | (Action::Node(Subscribe(_) | Unsubscribe(_)), false) => run(job, session, reply).await,
+        (_, true) => transaction::enqueue(job, session, reply).await,
+        (Action::Node(Ping), false) => {
+            reply.array(2);
+            reply.bulk(b"pong");
+            reply.bulk(request.get(1).unwrap_or_default());
+        }
+        (_, false) => reply.error(format_args!(
+            "ERR Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this \
+             context",
+            job.command.name
+        )),
+    }
+}
+
+/// The commands that a script may call as well.
+pub fn run_without_session(command: NodeCommand, request: Request<'_>, node: &Node, reply: &mut Reply) -> Outcome {
+    match command {
         NodeCommand::Ping | NodeCommand::Echo => ping(request, reply),
+        NodeCommand::Time => time(reply),
+        NodeCommand::Publish => pubsub::publish(Kind::Channel, request, node, reply),
+        NodeCommand::ShardPublish => pubsub::publish(Kind::ShardChannel, request, node, reply),
+        NodeCommand::PubSub => pubsub::inspect(request, node, reply),
+        _ => Err(CommandError::Invalid("This Redis command is not allowed from script")),
+    }
+}
+
+async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, reply: &mut Reply) {
+    let (request, start) = (job.request, reply.bytes.len());
+    let started = is_timed(command, job, &session.node).then(Instant::now);
+    let outcome = match command {
+        NodeCommand::Ping | NodeCommand::Echo | NodeCommand::Time | NodeCommand::PubSub => {
+            run_without_session(command, request, &session.node, reply)
+        }
+        NodeCommand::Publish | NodeCommand::ShardPublish => {
+            pubsub::make_way(&session.node).await;
+            run_without_session(command, request, &session.node, reply)
+        }
+        NodeCommand::Subscribe(kind) => pubsub::subscribe(kind, job, session, reply).await,
+        NodeCommand::Unsubscribe(kind) => pubsub::unsubscribe(kind, job, session, reply).await,
+        NodeCommand::Multi => transaction::multi(session, reply),
+        NodeCommand::Exec | NodeCommand::Discard => transaction::discard(session, reply),
+        NodeCommand::Watch => transaction::watch(request, session, reply).await,
+        NodeCommand::Unwatch => transaction::unwatch(session, reply),
+        NodeCommand::Eval { .. } => script::load_and_run(job, session, reply).await,
+        NodeCommand::Script => script::run(request, session, reply).await,
         NodeCommand::Quit => login::quit(session, reply),
         NodeCommand::Reset => login::reset(session, reply),
         NodeCommand::Hello => login::hello(request, session, reply).await,
         NodeCommand::Auth => login::auth(request, session, reply).await,
         NodeCommand::Select => select(request, session, reply),
-        NodeCommand::Client => client::run(request, session, reply),
+        NodeCommand::Client => client::run(request, session, reply).await,
         NodeCommand::Command => command_command(request, reply),
-        NodeCommand::Config => config::run(request, session, reply),
+        NodeCommand::Config => config::run(request, session, reply).await,
         NodeCommand::Info => info::run(request, session, reply),
-        NodeCommand::Time => time(reply),
+        NodeCommand::SlowLog => slow_log(request, session, reply),
+        NodeCommand::Wait => keyspace::wait(request, session, reply).await,
         NodeCommand::DbSize => keyspace::count(job, session, reply).await,
         NodeCommand::FlushDb | NodeCommand::FlushAll => keyspace::flush(job, session, reply).await,
         NodeCommand::Keys => keyspace::keys(request, session, reply).await,
@@ -48,6 +124,34 @@ pub async fn run(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
         reply.bytes.truncate(start);
         reply.error(error);
     }
+    if let Some(started) = started {
+        session.node.slow_log.consider(&session.node.tunables, request, started);
+    }
+}
+
+/// Passwords must stay out of the slow log, waiting is not slowness, and a script is timed where it runs.
+fn is_timed(command: NodeCommand, job: Job<'_>, node: &Node) -> bool {
+    !matches!(command, NodeCommand::Auth | NodeCommand::Hello | NodeCommand::Wait | NodeCommand::Eval { .. })
+        && (!job.command.flags.contains(Flags::FAST) || crate::slow_log::times_everything(&node.tunables))
+}
+
+fn slow_log(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    let log = &session.node.slow_log;
+    match (&*Keyword::new(request.arg(1)), request.len()) {
+        (b"get", 2 | 3) => {
+            let count = request.get(2).map_or(Some(10), parse_integer).filter(|&count| count >= -1);
+            let count = count.ok_or(CommandError::Invalid("count should be greater than or equal to -1"))?;
+            log.write(count.try_into().unwrap_or(usize::MAX), reply);
+        }
+        (b"len", 2) => reply.count(log.count()),
+        (b"reset", 2) => {
+            log.clear();
+            reply.ok();
+        }
+        (b"help", 2) => write_help(&["SLOWLOG GET [count]", "SLOWLOG LEN", "SLOWLOG RESET"], reply),
+        _ => return Err(CommandError::unknown_subcommand("slowlog", request.arg(1))),
+    }
+    Ok(())
 }
 
 fn ping(request: Request<'_>, reply: &mut Reply) -> Outcome {
@@ -59,13 +163,18 @@ fn ping(request: Request<'_>, reply: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn select(request: Request<'_>, session: &mut Session, reply: &mut Reply) -> Outcome {
+/// The one that a `SELECT` names.
+pub fn database(request: Request<'_>) -> Result<u8, CommandError> {
     let number = parse_integer(request.arg(1)).ok_or(CommandError::NotAnInteger)?;
-    if session.port == Port::Cluster && number != 0 {
+    u8::try_from(number).ok().filter(|&database| database < DATABASES).ok_or(CommandError::DatabaseOutOfRange)
+}
+
+fn select(request: Request<'_>, session: &mut Session, reply: &mut Reply) -> Outcome {
+    let database = database(request)?;
+    if session.port == Port::Cluster && database != 0 {
         return Err(CommandError::Invalid("SELECT is not allowed in cluster mode"));
     }
-    let database = u8::try_from(number).ok().filter(|&database| database < DATABASES);
-    session.database = database.ok_or(CommandError::DatabaseOutOfRange)?;
+    session.database = database;
     session.client.profile.lock().database = session.database;
     reply.ok();
     Ok(())

@@ -2,43 +2,44 @@
 //!
 //! An [`Executor`] takes the locks, checks the role, the lease and the memory, and runs the command against a
 //! `keyspace`. `partition` has the commands that address a whole partition. A `bundle` is a run of jobs that some
-//! connection, on this node or another, could not finish at once.
+//! connection, on this node or another, could not finish at once. A `transaction` and a `script` run
+//! several commands under one set of locks. `admission` finds the memory for a write, and `changes` announces it.
 
+mod admission;
 mod bundle;
+mod changes;
+mod job;
 mod keyspace;
 mod locks;
 mod partition;
+mod script;
+mod transaction;
 
-use epsilon_commands::{Action, Command, Context, Flags, Handler, Keys};
+use std::time::Instant;
+
+use epsilon_commands::{Action, Context, Flags, Handler, Keys, NodeCommand};
 use epsilon_control::{NodeId, PartitionId};
 use epsilon_replication::{Access, Ticket};
-use epsilon_resp::{Reply, Request};
-use epsilon_store::{Key, Layout, Place, Room};
+use epsilon_resp::Reply;
+use epsilon_store::{Key, Place};
 use smallvec::SmallVec;
 
 pub use bundle::{Answer, Answers, Bundle, PartitionSet};
-pub use partition::ScanPage;
+pub use job::{Job, Tracker};
+pub use partition::{ScanPage, check_flush_mode};
+pub use transaction::pack_steps;
 
-use crate::clock;
 use crate::node::Node;
 use crate::shard::ShardSet;
+use crate::{clock, slow_log};
+use admission::{Admission, MAX_ROOM_REQUESTS};
 use keyspace::View;
 use locks::Locks;
 
 pub const CROSS_NODE_ERROR: &str = "CROSSSLOT Keys in request are on different nodes: give them one hash tag, as in \
                                     {user1}:cart and {user1}:orders";
-/// Other shards are asked to free memory at most this often for one write.
-const MAX_ROOM_REQUESTS: usize = 8;
 
-/// One command, with all that it takes to run it on any node.
-#[derive(Clone, Copy)]
-pub struct Job<'a> {
-    pub command: &'static Command,
-    pub request: Request<'a>,
-    pub database: u8,
-    /// Set for a command that has no keys and is run once for each partition.
-    pub partition: Option<PartitionId>,
-}
+type KeyList<'a> = SmallVec<[Key<'a>; 2]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -58,24 +59,15 @@ pub struct Executor<'n> {
     may_serve_sync: bool,
     max_value_bytes: usize,
     random: fastrand::Rng,
-}
-
-impl Job<'_> {
-    #[inline]
-    pub fn writes(&self) -> bool {
-        self.command.flags.contains(Flags::WRITE)
-    }
-
-    /// Appends the place of each of its keys, or of its partition.
-    #[inline]
-    pub fn locate(&self, layout: Layout, places: &mut Vec<Place>) {
-        match self.partition {
-            Some(partition) => places.push(Place::start_of(partition)),
-            None => {
-                places.extend(self.command.key_positions(self.request).map(|at| layout.place(self.request.arg(at))))
-            }
-        }
-    }
+    times_everything: bool,
+    is_grouping: bool,
+    first_script: Option<Instant>,
+    /// The scripts of one transaction share them.
+    script_limits: Option<epsilon_scripting::Limits>,
+    /// Where the running transaction or script has used Sync keys.
+    sync_places: Vec<Place>,
+    /// The shards that are to free memory for it afterwards, and how much.
+    debts: Vec<(usize, u64)>,
 }
 
 impl<'n> Executor<'n> {
@@ -89,6 +81,12 @@ impl<'n> Executor<'n> {
             may_serve_sync,
             max_value_bytes: node.configuration.load().max_value_bytes(),
             random: fastrand::Rng::new(),
+            times_everything: slow_log::times_everything(&node.tunables),
+            is_grouping: false,
+            first_script: None,
+            script_limits: None,
+            sync_places: Vec::new(),
+            debts: Vec::new(),
         }
     }
 
@@ -124,52 +122,76 @@ impl<'n> Executor<'n> {
         reply: &mut Reply,
         tickets: Option<&mut Vec<Ticket>>,
     ) -> Verdict {
-        // The patterns of SORT name keys that are not among its arguments.
-        let shards = if job.command.keys == Keys::Sort { self.locks.all() } else { self.shards_of(places) };
-        let mut keys = SmallVec::<[Key; 2]>::new();
+        match job.command.action {
+            Action::Node(NodeCommand::Eval { .. }) => return self.run_script(job, places, reply, tickets),
+            Action::Node(NodeCommand::Exec) => {
+                return tickets.map_or(Verdict::Hold, |tickets| self.run_transaction(job, places, reply, tickets));
+            }
+            _ => {}
+        }
+        let (shards, mut keys) = (self.shards_for(job, places), KeyList::new());
         for _ in 0..MAX_ROOM_REQUESTS {
             self.locks.hold(shards);
-            if let Some(verdict) = self.obstacle(job, places) {
-                return verdict;
-            }
-            keys.clear();
-            let mut sync = job.partition.is_some() && job.writes();
-            for (at, &place) in job.command.key_positions(job.request).zip(places) {
-                let store = &self.locks.shard_of(place.partition).store;
-                let key = store.key(place, job.database, job.request.arg(at));
-                sync |= store.rules().rule(key.class).is_sync();
-                keys.push(key);
-            }
-            if sync && (tickets.is_none() || !self.may_serve_sync) {
-                return Verdict::Hold;
-            }
+            let is_sync = match self.check(job, places, &mut keys, tickets.is_some()) {
+                Ok(_) if self.is_congested(job) => return Verdict::Hold,
+                Ok(is_sync) => is_sync,
+                Err(verdict) => return verdict,
+            };
             if job.command.flags.contains(Flags::MAY_GROW) {
                 match self.admit(job, &keys) {
                     Admission::Granted => {}
-                    Admission::Refused(error) => {
-                        reply.error(error);
-                        return Verdict::Done;
-                    }
+                    Admission::Refused(error) => return transaction::refuse(error, reply),
                     Admission::Ask { shard, bytes } => {
                         self.locks.hold(1 << shard);
-                        let (store, replicator) = self.locks.shard_mut(shard).halves();
-                        store.give_way(bytes, replicator);
+                        self.give_way(shard, bytes);
                         continue;
                     }
                 }
             }
-            match job.command.action {
-                Action::Data(handler) => self.run_handler(handler, job, &keys, reply),
-                Action::Node(command) => partition::run(command, job, &mut self.locks, reply),
+            if job.command.is_simple() && !self.times_everything {
+                self.perform(job, &keys, reply);
+            } else {
+                self.begin_group(job);
+                self.perform_timed(job, &keys, reply);
+                self.end_group();
             }
-            if let Some(tickets) = tickets.filter(|_| sync) {
-                let ticket =
-                    |place: &Place| self.locks.shard_of_mut(place.partition).replicator.ticket(place.partition);
-                tickets.extend(places.iter().filter_map(ticket));
+            if let Some(tickets) = tickets.filter(|_| is_sync) {
+                self.take_tickets(places, tickets);
             }
             return Verdict::Done;
         }
         Verdict::Hold
+    }
+
+    /// The one place where a job's declared keys are looked at before it runs: every command passes here, alone or as
+    /// a step of a transaction or a script. Fills `keys`, and returns whether the reply must wait for the replicas.
+    #[inline]
+    fn check<'a>(
+        &self,
+        job: &Job<'a>,
+        places: &[Place],
+        keys: &mut KeyList<'a>,
+        can_wait: bool,
+    ) -> Result<bool, Verdict> {
+        if let Some(verdict) = self.obstacle(places) {
+            return Err(verdict);
+        }
+        keys.clear();
+        // A write with places and no keys is to whole partitions, which may have Sync keys.
+        let mut is_sync = matches!(job.command.keys, Keys::None) && job.writes();
+        for (at, &place) in job.command.key_positions(job.request).zip(places) {
+            let store = &self.locks.shard_of(place.partition).store;
+            let key = store.key(place, job.database, job.request.arg(at));
+            is_sync |= store.rules().rule(key.class).is_sync();
+            keys.push(key);
+        }
+        if is_sync && !(can_wait && self.may_serve_sync) { Err(Verdict::Hold) } else { Ok(is_sync) }
+    }
+
+    /// Scripts, and the patterns of `SORT`, name keys that are not among the arguments.
+    #[inline]
+    fn shards_for(&self, job: &Job<'_>, places: &[Place]) -> ShardSet {
+        if matches!(job.command.keys, Keys::Sort | Keys::Script) { self.locks.all() } else { self.shards_of(places) }
     }
 
     #[inline]
@@ -178,72 +200,101 @@ impl<'n> Executor<'n> {
     }
 
     #[inline]
-    fn obstacle(&self, job: &Job<'_>, places: &[Place]) -> Option<Verdict> {
+    fn obstacle(&self, places: &[Place]) -> Option<Verdict> {
         let access = |place: &Place| self.locks.shard_of(place.partition).replicator.access(place.partition);
         match access(places.first()?) {
             first if places[1..].iter().any(|place| access(place) != first) => Some(Verdict::Hold),
             Access::Elsewhere(node) => Some(Verdict::Elsewhere(node)),
             Access::Hold => Some(Verdict::Hold),
-            Access::Lead => {
-                let congested = job.writes() && self.locks.held().any(|shard| shard.replicator.is_congested());
-                (congested || !self.may_serve_async).then_some(Verdict::Hold)
-            }
+            Access::Lead => (!self.may_serve_async).then_some(Verdict::Hold),
         }
     }
 
-    /// Makes room for about as much as the request brings.
     #[inline]
-    fn admit(&mut self, job: &Job<'_>, keys: &[Key<'_>]) -> Admission {
-        let bytes = job.request.args_from(1).map(<[u8]>::len).sum::<usize>();
-        for key in keys {
-            let (store, replicator) = self.locks.shard_of_mut(key.place.partition).halves();
-            let rule = store.rules().rule(key.class);
-            // The command is about to refuse it, so nothing should be evicted for it.
-            if bytes / keys.len() > self.max_value_bytes + key.bytes.len() || !rule.accepts_key(key.bytes) {
-                continue;
-            }
-            let followers_full = rule.pins_keys() && self.node.peers.is_any_full(&self.node.map, key.place.partition);
-            let bytes = (bytes / keys.len()).min(rule.policy.limits.entry_bytes as usize + key.bytes.len());
-            let room = if followers_full { Room::Exhausted } else { store.make_room(key, bytes, replicator) };
-            let policy = || policy_phrase(&store.rules().rule(key.class).policy.name);
-            return match room {
-                Room::Made => continue,
-                Room::Elsewhere(shard) => Admission::Ask { shard, bytes: 2 * bytes as u64 },
-                Room::Exhausted => Admission::Refused(format!(
-                    "OOM command not allowed for {}: the memory is full of keys that may not be evicted",
-                    policy()
-                )),
-                Room::OverQuota(limit) => Admission::Refused(format!(
-                    "OOM command not allowed for {}: it is at its {limit}, and has no key that may be evicted",
-                    policy()
-                )),
-            };
+    fn is_congested(&self, job: &Job<'_>) -> bool {
+        job.writes() && self.locks.held().any(|shard| shard.replicator.is_congested())
+    }
+
+    /// Runs a command that has been checked, within a transaction or a script.
+    fn run_step(&mut self, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
+        match job.command.flags.contains(Flags::MAY_GROW).then(|| self.admit_in_place(job, keys)) {
+            Some(Err(error)) => reply.error(error),
+            _ => self.perform_timed(job, keys, reply),
         }
-        Admission::Granted
+    }
+
+    #[inline(never)]
+    fn perform_timed(&mut self, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
+        let may_be_slow = !job.command.flags.contains(Flags::FAST) || self.times_everything;
+        let started = (may_be_slow && job.partition.is_none()).then(Instant::now);
+        self.perform(job, keys, reply);
+        if let Some(started) = started {
+            self.node.slow_log.consider(&self.node.tunables, job.request, started);
+        }
+    }
+
+    #[inline(always)]
+    fn perform(&mut self, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
+        match job.command.action {
+            Action::Data(handler) => self.run_handler(handler, job, keys, reply),
+            Action::Node(NodeCommand::Watch) => reply.integer(self.stamp(&keys[0])),
+            Action::Node(NodeCommand::Eval { .. }) => _ = self.evaluate(job, true, reply),
+            Action::Node(command) => partition::run(command, job, &mut self.locks, reply),
+        }
+        self.note_reads(job, keys);
     }
 
     #[inline]
     fn run_handler(&mut self, handler: Handler, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
         let start = reply.bytes.len();
-        let mut view = View::new(&mut self.locks, keys, job.database, self.max_value_bytes);
+        let mut view = View::new(&mut self.locks, job, keys, self.max_value_bytes);
         Context { keyspace: &mut view, reply, random: &mut self.random }.run(handler, job.request);
         if view.finish().is_err() {
             reply.bytes.truncate(start);
             reply.error(CROSS_NODE_ERROR);
         }
     }
-}
 
-enum Admission {
-    Granted,
-    Refused(String),
-    /// That shard has cheaper keys to evict.
-    Ask {
-        shard: usize,
-        bytes: u64,
-    },
-}
+    #[inline]
+    fn note_reads(&mut self, job: &Job<'_>, keys: &[Key<'_>]) {
+        let Some(reader) = job.tracker.reader else { return };
+        for key in keys {
+            let recorder = &mut self.locks.shard_of_mut(key.place.partition).replicator;
+            recorder.announce_lapses(self.node);
+            recorder.readers.note(self.node, key.place.partition, key.bytes, reader);
+        }
+    }
 
-fn policy_phrase(name: &str) -> String {
-    if name.is_empty() { "a key that no policy matches".to_owned() } else { format!("policy {name}") }
+    /// What the job does to one partition is to reach a replica whole or not at all.
+    fn begin_group(&mut self, job: &Job<'_>) {
+        self.is_grouping = job.writes() && self.node.addresses.internal.is_some();
+        if self.is_grouping {
+            self.locks.held_mut().for_each(|shard| shard.replicator.begin_group());
+        }
+    }
+
+    fn end_group(&mut self) {
+        if std::mem::take(&mut self.is_grouping) {
+            self.locks.held_mut().for_each(|shard| shard.replicator.end_group());
+        }
+    }
+
+    #[inline]
+    fn take_tickets(&mut self, places: &[Place], tickets: &mut Vec<Ticket>) {
+        let ticket = |place: &Place| self.locks.shard_of_mut(place.partition).replicator.ticket(place.partition);
+        tickets.extend(places.iter().filter_map(ticket));
+    }
+
+    /// Does what the steps of a transaction or a script left for its end.
+    fn finish_compound(&mut self, tickets: &mut Vec<Ticket>) {
+        let places = std::mem::take(&mut self.sync_places);
+        self.take_tickets(&places, tickets);
+        for (shard, bytes) in std::mem::take(&mut self.debts) {
+            self.locks.hold(1 << shard);
+            let excess_bytes = self.locks.shard(shard).store.excess_bytes(0);
+            if excess_bytes > 0 {
+                self.give_way(shard, bytes.min(excess_bytes));
+            }
+        }
+    }
 }

@@ -4,24 +4,31 @@
 //!   `route` takes it to the node that does. `commands` has those that are not about keys.
 //! - `node` is what the threads share. In a cluster, `peers` feeds it maps and settings, and replicates; otherwise
 //!   `alone` does what an operator would.
+//! - The `bus` carries what makes the nodes one Redis: `topics`, `invalidation`, `scripts` and `tunables`.
 //! - `workers` are the data threads, which also do the `upkeep`. The main thread is in `serve`, and has `http`,
 //!   `metrics` and `memory`.
 
 mod alone;
+mod bus;
 mod client;
 mod clock;
 mod commands;
 mod execute;
 mod figures;
 mod http;
+mod invalidation;
 mod memory;
 mod metrics;
 mod node;
 mod options;
 mod peers;
 mod route;
+mod scripts;
 mod serve;
 mod shard;
+mod slow_log;
+mod topics;
+mod tunables;
 mod upkeep;
 mod workers;
 

@@ -2,20 +2,28 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use epsilon_control::message::Settings;
-use epsilon_control::{MemberState, NodeId, PartitionMap, Partitioning, data_budget_bytes};
+use epsilon_control::{Assignment, MemberState, NodeId, PartitionId, PartitionMap, Partitioning, data_budget_bytes};
 use epsilon_replication::{Config, Replicator};
 use epsilon_store::{InvalidRules, Layout, Ledger, Rulebook, Store};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::bus::Bus;
 use crate::client::Clients;
-use crate::clock;
+use crate::client::tracking::TrackedKeys;
 use crate::peers::Peers;
-use crate::shard::{MAX_SHARDS, Shard};
+use crate::scripts::Scripts;
+use crate::shard::{Attention, MAX_SHARDS, Recorder, Shard};
+use crate::slow_log::SlowLog;
+use crate::topics::Topics;
+use crate::tunables::Tunables;
+use crate::{clock, invalidation};
 
 /// The replication logs may take one part in so many of the node's memory.
 const LOG_SHARE: u64 = 48;
@@ -31,6 +39,14 @@ pub struct Node {
     pub ledger: Arc<Ledger>,
     pub peers: Peers,
     pub clients: Clients,
+    pub bus: Bus,
+    pub topics: Topics,
+    pub tracked_keys: TrackedKeys,
+    pub scripts: Scripts,
+    pub tunables: Tunables,
+    pub slow_log: SlowLog,
+    /// Counts the maps in which some partition lost its primary, and so perhaps some writes.
+    pub failovers: AtomicU64,
     /// Epoch 0 until the first arrives.
     pub map: ArcSwap<PartitionMap>,
     pub configuration: ArcSwap<Configuration>,
@@ -75,9 +91,13 @@ impl Node {
             Configuration { known: false, settings: Arc::default(), memory_bytes, rules: Arc::default() };
         let ledger = Arc::new(Ledger::new(configuration.budget_bytes(), layout.stores()));
         let config = configuration.replication(layout);
+        let attention = Arc::<Attention>::default();
         let shard = |number: usize| Shard {
             store: Store::new(layout, number, ledger.clone()),
-            replicator: Replicator::new(id, partitioning.count(), number as u16, layout.stores() as u16, config),
+            replicator: Recorder::new(
+                Replicator::new(id, partitioning.count(), number as u16, layout.stores() as u16, config),
+                attention.clone(),
+            ),
         };
         Self {
             id,
@@ -86,7 +106,14 @@ impl Node {
             shards: (0..layout.stores()).map(shard).map(Mutex::new).collect(),
             ledger,
             peers: Peers::new(id, threads, configuration.settings.failover_after_ms),
-            clients: Clients::default(),
+            clients: Clients::new(id.ordinal),
+            bus: Bus::default(),
+            topics: Topics::new(attention.clone()),
+            tracked_keys: TrackedKeys::default(),
+            scripts: Scripts::default(),
+            tunables: Tunables::new(attention),
+            slow_log: SlowLog::default(),
+            failovers: 0.into(),
             map: ArcSwap::default(),
             configuration: ArcSwap::from_pointee(configuration),
             progress: Notify::new(),
@@ -95,7 +122,7 @@ impl Node {
     }
 
     /// Returns whether the map was newer than the one in force, and of the right shape.
-    pub fn apply_map(&self, map: Arc<PartitionMap>) -> bool {
+    pub fn apply_map(self: &Arc<Self>, map: Arc<PartitionMap>) -> bool {
         let _updating = self.updating.lock();
         if map.partitions.len() != usize::from(self.layout.partitioning.count()) {
             tracing::error!(partitions = map.partitions.len(), "refusing a map with another number of partitions");
@@ -105,12 +132,28 @@ impl Node {
             return false;
         }
         self.peers.on_map(&map, clock::uptime_ms());
-        self.map.store(map.clone());
+        let before = self.map.swap(map.clone());
+        Bus::follow_members(self);
+        let has_new_term = |partition: PartitionId| {
+            let term = |assignment: &Assignment| (assignment.started, assignment.term, assignment.primary);
+            let index = usize::from(partition);
+            before.partitions.get(index).is_some_and(|old| term(old) != term(&map.partitions[index]))
+        };
         let capacity_bytes = self.cluster_capacity_bytes();
         for mut shard in self.each_shard() {
             let (store, replicator) = shard.halves();
             replicator.on_map(&map, store);
+            replicator.watches.forget(has_new_term);
+            replicator.readers.hand_over(self, has_new_term);
             store.set_cluster_capacity(capacity_bytes);
+        }
+        // In a planned hand-off the old owner is there to invalidate what was read from it.
+        let is_planned = |partition: PartitionId, new: &Assignment| {
+            new.predecessor.is_some_and(|from| from.term == before.partitions[usize::from(partition)].term)
+        };
+        if map.assignments().any(|(partition, new)| has_new_term(partition) && !is_planned(partition, new)) {
+            self.failovers.fetch_add(1, Relaxed);
+            invalidation::drop_all(self);
         }
         self.progress.notify_waiters();
         true
@@ -160,6 +203,12 @@ impl Node {
         tokio::time::timeout(patience, wait).await.is_ok()
     }
 
+    /// Waits until the peers have acted on what this node has told them over the bus.
+    pub async fn settle_bus(&self) {
+        let patience = self.configuration.load().lease();
+        self.bus.settle(patience).await;
+    }
+
     fn cluster_capacity_bytes(&self) -> u64 {
         let map = self.map.load();
         let copies = map.partitions.iter().map(|assignment| assignment.followers().count() + 1).min().unwrap_or(1);
@@ -174,6 +223,16 @@ impl Configuration {
 
     pub fn max_value_bytes(&self) -> usize {
         (self.memory_bytes / VALUE_SHARE).min(epsilon_control::policy::MAX_VALUE_BYTES) as usize
+    }
+
+    /// One part in so many of the node's memory.
+    pub fn share_bytes(&self, parts: usize) -> usize {
+        self.memory_bytes as usize / parts
+    }
+
+    /// `failover.after`.
+    pub fn lease(&self) -> Duration {
+        Duration::from_millis(self.settings.failover_after_ms)
     }
 
     /// How long a request is held for a partition that nobody can serve: time enough for a failover.

@@ -6,7 +6,7 @@
 mod envelope;
 mod inbound;
 mod link;
-mod spread;
+pub mod spread;
 mod wave;
 
 pub use inbound::serve_forwarded;

@@ -1,10 +1,16 @@
 //! Some partitions' keys and roles, behind one lock.
 
+mod recorder;
+mod watches;
+
 use std::ops::{Deref, DerefMut};
 
-use epsilon_replication::Replicator;
+use epsilon_replication::Access;
 use epsilon_store::Store;
 use parking_lot::MutexGuard;
+
+pub use recorder::{Attention, Recorder};
+use watches::Watches;
 
 use crate::node::Node;
 
@@ -15,7 +21,7 @@ pub const MAX_SHARDS: usize = ShardSet::BITS as usize;
 /// A write and its record in the log happen under one lock, so the log's order is the order of the writes.
 pub struct Shard {
     pub store: Store,
-    pub replicator: Replicator,
+    pub replicator: Recorder,
 }
 
 /// Unlocking wakes the sessions that have something new to send.
@@ -44,8 +50,19 @@ impl Node {
 impl Shard {
     /// For the calls that take one half and the other.
     #[inline]
-    pub fn halves(&mut self) -> (&mut Store, &mut Replicator) {
+    pub fn halves(&mut self) -> (&mut Store, &mut Recorder) {
         (&mut self.store, &mut self.replicator)
+    }
+}
+
+impl ShardGuard<'_> {
+    /// Lets go of what was kept for the clients of partitions that this node no longer leads, and of old watches.
+    pub fn tend_observers(&mut self, now_ms: u64) {
+        let recorder = &mut self.shard.replicator;
+        let mut readers = std::mem::take(&mut recorder.readers);
+        readers.hand_over(self.node, |partition| recorder.access(partition) != Access::Lead);
+        recorder.readers = readers;
+        recorder.watches.sweep(now_ms);
     }
 }
 
@@ -68,6 +85,7 @@ impl DerefMut for ShardGuard<'_> {
 impl Drop for ShardGuard<'_> {
     #[inline]
     fn drop(&mut self) {
+        self.shard.replicator.announce_lapses(self.node);
         while let Some(id) = self.shard.replicator.pop_woken() {
             if let Some(peer) = self.node.peers.get(id) {
                 peer.wake_session(1 << self.number);

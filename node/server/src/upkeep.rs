@@ -13,6 +13,7 @@ pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
         let mut more = false;
         for &number in &shards {
             let mut shard = node.lock(number, clock::unix_ms());
+            shard.tend_observers(clock::unix_ms());
             let (store, replicator) = shard.halves();
             // Removals are logged too, so a mass expiry must not outrun the followers.
             more |= !replicator.is_congested() && store.upkeep(replicator);

@@ -3,7 +3,7 @@
 use epsilon_control::PartitionId;
 use epsilon_values::{Change, Entry as Found, Expiry, NewValue, Usage, Value};
 
-use crate::effect::{self, Journal};
+use crate::effect::{self, Journal, Lapse};
 use crate::entry::Entry;
 use crate::eviction;
 use crate::lifetime::Lifetime;
@@ -170,6 +170,7 @@ impl Store {
 
     pub(crate) fn expire(&mut self, spot: Spot, journal: &mut impl Journal) {
         self.books.counters(self.entry(spot).class()).expirations += 1;
+        journal.lapsed(self.entry(spot).database(), self.entry(spot).key(), Lapse::Expired);
         self.curve.forget(self.place_of(spot).identity());
         self.drop_everywhere(spot, journal);
     }

@@ -41,6 +41,9 @@ impl Copies for Store {
 
     /// Whatever cannot be applied removes the key: a copy may lack a key, but never holds a wrong one.
     fn apply(&mut self, partition: PartitionId, effect: &[u8]) {
+        if let Some(members) = effect::ungroup(effect) {
+            return members.for_each(|member| self.apply(partition, member));
+        }
         let index = self.layout.index_of(partition);
         let Some(Effect { database, key, action }) = Effect::decode(effect) else {
             (self.partitions[index].partial, self.partitions[index].wants_fill) = (true, true);

@@ -7,7 +7,7 @@
 use bytes::{Buf, BufMut};
 use epsilon_control::PartitionId;
 use epsilon_control::policy::MAX_VALUE_BYTES;
-use epsilon_replication::Replicator;
+use epsilon_replication::{Replicator, append_record};
 use epsilon_values::{Change, Value};
 
 use crate::entry::Entry;
@@ -17,6 +17,16 @@ use crate::lifetime::Lifetime;
 pub trait Journal {
     /// `fill` appends one effect. It need not be called if nobody wants the effect.
     fn record(&mut self, partition: PartitionId, fill: impl FnOnce(&mut Vec<u8>));
+
+    /// A key has gone without any command asking for it. Its removal is recorded as well.
+    #[inline]
+    fn lapsed(&mut self, _database: u8, _key: &[u8], _lapse: Lapse) {}
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lapse {
+    Expired,
+    Evicted,
 }
 
 impl Journal for Replicator {
@@ -32,6 +42,7 @@ const RETIME: u8 = 3;
 const PATCH: u8 = 4;
 const CHANGE: u8 = 5;
 const FLUSH: u8 = 6;
+const GROUP: u8 = 7;
 
 /// Flags of a `PUT`.
 const IS_COLLECTION: u8 = 1;
@@ -91,6 +102,22 @@ impl<'a> Action<'a> {
             _ => Self::Remove,
         })
     }
+}
+
+/// Makes one effect of several, so that a replica gets all of them or none.
+pub fn group_effects<'a>(effects: impl Iterator<Item = &'a [u8]>, out: &mut Vec<u8>) {
+    begin(GROUP, 0, &[], out);
+    effects.for_each(|effect| append_record(out, |out| out.extend_from_slice(effect)));
+}
+
+/// The members of a group. `None` for any other effect.
+#[inline]
+pub(crate) fn ungroup(effect: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
+    let mut rest = effect.strip_prefix(&[GROUP, 0, 0, 0, 0, 0])?;
+    Some(std::iter::from_fn(move || {
+        let length = rest.try_get_u32_le().ok()?;
+        rest.split_off(..length as usize)
+    }))
 }
 
 pub(crate) fn remove(entry: &Entry, out: &mut Vec<u8>) {

@@ -31,7 +31,7 @@ mod upkeep;
 mod usage;
 mod victims;
 
-pub use effect::Journal;
+pub use effect::{Journal, Lapse, group_effects};
 pub use key::{Key, Layout, Place};
 pub use ledger::Ledger;
 pub use room::Room;

@@ -53,6 +53,8 @@ pub(crate) struct Partition {
     pub table: Table,
     pub deadlines: Deadlines,
     pub keys_by_database: [u32; DATABASES as usize],
+    /// Those of them that have a deadline.
+    pub expiring_by_database: [u32; DATABASES as usize],
     /// The entries from this hash on may be booked under an earlier role or rulebook.
     pub review_from: Option<u32>,
     /// As a replica, it has left out keys that its primary has.
@@ -197,7 +199,9 @@ impl Store {
     /// The only way to change what an entry costs, whose it is or when it expires.
     #[inline]
     pub(crate) fn alter<T>(&mut self, spot: Spot, change: impl FnOnce(&mut Entry) -> T) -> T {
-        let entry = self.partitions[spot.partition].table.entry_mut(spot.index);
+        let partition = &mut self.partitions[spot.partition];
+        let entry = partition.table.entry_mut(spot.index);
+        partition.expiring_by_database[usize::from(entry.database())] -= u32::from(entry.deadline_ms().is_some());
         let queued_in = entry.lane().map(|_| PoolId::of(entry));
         self.books.leave(entry);
         let result = change(entry);
@@ -210,6 +214,7 @@ impl Store {
         let partition = &mut self.partitions[spot.partition];
         let entry = partition.table.remove(spot.index);
         partition.keys_by_database[usize::from(entry.database())] -= 1;
+        partition.expiring_by_database[usize::from(entry.database())] -= u32::from(entry.deadline_ms().is_some());
         self.books.leave(&entry);
         self.post_if_due();
         entry
@@ -218,7 +223,7 @@ impl Store {
     /// Empties a partition at once. Its memory comes back with upkeep, or sooner if a write needs it.
     pub(crate) fn discard(&mut self, index: usize) {
         let partition = &mut self.partitions[index];
-        (partition.deadlines, partition.keys_by_database) = Default::default();
+        (partition.deadlines, partition.keys_by_database, partition.expiring_by_database) = Default::default();
         let table = std::mem::take(&mut partition.table);
         if table.len() > 0 {
             self.discarded.push(table.into_entries());
@@ -234,6 +239,7 @@ impl Store {
         let keys = partition.table.len();
         let entry = partition.table.entry_mut(spot.index);
         let (pool, deadline_ms) = (PoolId::of(entry), entry.deadline_ms());
+        partition.expiring_by_database[usize::from(entry.database())] += u32::from(deadline_ms.is_some());
         let rule = self.rules.rule(pool.class);
         // A replica waits for its primary's word, since a hit there may have moved the deadline.
         if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
@@ -278,6 +284,7 @@ impl Partition {
             table: Table::default(),
             deadlines: Deadlines::default(),
             keys_by_database: Default::default(),
+            expiring_by_database: Default::default(),
             review_from: None,
             partial: false,
             wants_fill: false,

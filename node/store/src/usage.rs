@@ -13,6 +13,7 @@ pub struct Census {
     pub primary_partitions: u64,
     pub replica_partitions: u64,
     pub primary_keys: [u64; DATABASES as usize],
+    pub expiring_primary_keys: [u64; DATABASES as usize],
     pub replica_keys: u64,
 }
 
@@ -42,7 +43,8 @@ impl Store {
                 Holding::Primary => {
                     census.primary_partitions += 1;
                     let counts = census.primary_keys.iter_mut().zip(partition.keys_by_database);
-                    counts.for_each(|(total, keys)| *total += u64::from(keys));
+                    let expiring = census.expiring_primary_keys.iter_mut().zip(partition.expiring_by_database);
+                    counts.chain(expiring).for_each(|(total, keys)| *total += u64::from(keys));
                 }
             }
         }

@@ -9,7 +9,7 @@ use epsilon_replication::Holding;
 
 use crate::Store;
 use crate::books::PoolId;
-use crate::effect::Journal;
+use crate::effect::{Journal, Lapse};
 use crate::eviction::Walk;
 
 const REPLICA_SHARE_PERCENT: u64 = 115;
@@ -72,6 +72,7 @@ impl Store {
                 pool.history.note_eviction(identity, lane, pool.entries as usize);
             }
             self.books.counters(pool.class).evictions += 1;
+            journal.lapsed(self.entry(spot).database(), self.entry(spot).key(), Lapse::Evicted);
             self.drop_everywhere(spot, journal);
         }
     }

@@ -61,13 +61,14 @@ impl Connection {
         while !self.session.quitting && self.await_input().await? {
             let buffers = held.get_or_insert_with(|| POOL.with_borrow_mut(Vec::pop).unwrap_or_default());
             buffers.output.protocol = protocol;
+            self.session.client.collect_mail(&self.session.node, &mut buffers.output);
             buffers.input.reserve(READ_BYTES);
             // Not awaited: if the readiness was stale, the wait belongs above, where it can be ended.
             match futures::poll!(std::pin::pin!(self.socket.read_buf(&mut buffers.input))) {
                 Poll::Ready(Ok(0)) => break,
                 Poll::Ready(Ok(_)) => self.answer(buffers).await?,
                 Poll::Ready(Err(error)) => return Err(error),
-                Poll::Pending => {}
+                Poll::Pending => self.send(&mut buffers.output).await?,
             }
             protocol = buffers.output.protocol;
             if let Some(buffers) = held.take_if(|buffers| buffers.input.is_empty())
@@ -79,13 +80,28 @@ impl Connection {
         Ok(())
     }
 
-    /// `false` if the connection is to close instead.
+    /// Ends for mail too. `false` if the connection is to close instead.
     async fn await_input(&self) -> io::Result<bool> {
         poll_fn(|context| match self.session.client.is_closing(context.waker()) {
             true => Poll::Ready(Ok(false)),
+            false if self.session.client.has_mail() => Poll::Ready(Ok(true)),
             false => self.socket.poll_read_ready(context).map_ok(|()| true),
         })
         .await
+    }
+
+    /// Gives up on a client that is discarded while it is not reading.
+    async fn send(&mut self, output: &mut Reply) -> io::Result<()> {
+        let mut write = std::pin::pin!(self.socket.write_all(&output.bytes));
+        poll_fn(|context| match write.as_mut().poll(context) {
+            Poll::Pending if self.session.client.is_discarded() => {
+                Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
+            }
+            progress => progress,
+        })
+        .await?;
+        output.bytes.clear();
+        Ok(())
     }
 
     async fn answer(&mut self, Buffers { input, batch, plan, output }: &mut Buffers) -> io::Result<()> {
@@ -94,8 +110,7 @@ impl Connection {
             let parsed = self.parser.parse(input, &limits, batch);
             let mut pipeline = Pipeline::new(&self.session, input, batch, plan);
             while pipeline.advance(&mut self.session, output).await {
-                self.socket.write_all(&output.bytes).await?;
-                output.bytes.clear();
+                self.send(output).await?;
             }
             input.drain(..parsed.consumed);
             match parsed.error {
@@ -104,9 +119,7 @@ impl Connection {
                 Some(error) => self.reject(error, &limits, output),
                 None => {}
             }
-            self.socket.write_all(&output.bytes).await?;
-            output.bytes.clear();
-            return Ok(());
+            return self.send(output).await;
         }
     }
 

@@ -6,9 +6,9 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
+use epsilon_commands::{Action, Command, Flags, lookup, resolve};
 use epsilon_control::slot::slot_of;
-use epsilon_resp::{Batch, Reply, Request};
+use epsilon_resp::{Batch, Protocol, Reply, Request};
 use epsilon_store::Place;
 
 use super::{Port, Session};
@@ -55,7 +55,7 @@ impl<'a> Pipeline<'a> {
             let (request, start) = (batch.request(input, index), plan.places.len());
             let command = lookup(request.arg(0)).filter(|command| command.accepts_arity(request.len()));
             if let Some(command) = command {
-                Job { command, request, database: 0, partition: None }.locate(layout, &mut plan.places);
+                Job::new(command, request, 0).locate(layout, &mut plan.places);
             }
             plan.steps.push(Step { command, places: start..plan.places.len() });
         }
@@ -71,6 +71,11 @@ impl<'a> Pipeline<'a> {
             if output.bytes.len() >= FLUSH_BYTES {
                 return true;
             }
+            if session.queue.is_some() || session.is_subscriber() && output.protocol == Protocol::Resp2 {
+                self.next += 1;
+                commands::divert(self.batch.request(self.input, self.next - 1), session, output).await;
+                continue;
+            }
             let mut wave = Wave::default();
             let barrier = self.run_keyed(session, &mut wave, output);
             if !wave.is_empty() {
@@ -80,8 +85,8 @@ impl<'a> Pipeline<'a> {
                 let reply_bytes = (output.bytes.len() - before_bytes).div_ceil(wave.len()).max(1);
                 session.max_wave_jobs = (WAVE_BYTES / reply_bytes).clamp(WAVE_JOBS.start, WAVE_JOBS.end);
             }
-            if let Some((command, job)) = barrier {
-                commands::run(command, job, session, output).await;
+            if let Some(job) = barrier {
+                commands::run(job, session, output).await;
             }
         }
         false
@@ -89,12 +94,7 @@ impl<'a> Pipeline<'a> {
 
     /// Runs or defers requests up to one that is about the node or the whole cluster, and returns that one.
     #[inline]
-    fn run_keyed(
-        &mut self,
-        session: &Session,
-        wave: &mut Wave<'a>,
-        output: &mut Reply,
-    ) -> Option<(NodeCommand, Job<'a>)> {
+    fn run_keyed(&mut self, session: &mut Session, wave: &mut Wave<'a>, output: &mut Reply) -> Option<Job<'a>> {
         let mut executor = Executor::new(&session.node);
         let plan = self.plan;
         while output.bytes.len() < FLUSH_BYTES && wave.len() < session.max_wave_jobs {
@@ -106,9 +106,13 @@ impl<'a> Pipeline<'a> {
                 refuse(request, output);
                 continue;
             };
-            let job = Job { command, request, database: session.database, partition: None };
-            if let Action::Node(command) = command.action {
-                return Some((command, job));
+            let mut job = Job::new(command, request, session.database);
+            if matches!(command.action, Action::Node(_)) && !commands::is_ready_script(&job, &session.node) {
+                return Some(job);
+            }
+            if session.tracking.is_some() {
+                let caching_was_said = std::mem::take(&mut session.caching_was_said);
+                job.tracker = session.track(&job, caching_was_said);
             }
             if step.places.end > self.prefetched {
                 self.prefetched = plan.places.len().min(step.places.start + PREFETCH_KEYS.max(step.places.len()));
@@ -119,10 +123,11 @@ impl<'a> Pipeline<'a> {
                 && places.len() > 1
                 && slots(&job).any(|slot| Some(slot) != slots(&job).next())
             {
-                output.error("CROSSSLOT Keys in request don't hash to the same slot");
+                output.error(commands::CROSS_SLOT_ERROR);
                 continue;
             }
-            let verdict = if wave.blocks(places) { Verdict::Hold } else { executor.run(&job, places, output, None) };
+            let verdict =
+                if wave.blocks(&job, places) { Verdict::Hold } else { executor.run(&job, places, output, None) };
             match verdict {
                 Verdict::Done => {}
                 // A client is not sent to a node that may be dead: its request is held and forwarded instead.

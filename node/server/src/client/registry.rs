@@ -10,17 +10,25 @@ use std::task::Waker;
 use epsilon_resp::Protocol;
 use parking_lot::Mutex;
 
+use super::mailbox::{MailTotals, Mailbox};
+use super::tracking::Tracking;
+use crate::bus::Ordinal;
 use crate::clock;
+use crate::topics::Kind;
 
-#[derive(Default)]
+/// Above these is the node's ordinal, so that an id is unique in the cluster, and still exact as a double.
+const COUNTER_BITS: u32 = 36;
+
 pub struct Clients {
+    ordinal: Ordinal,
+    pub mail: MailTotals,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
     open: BTreeMap<u64, Arc<Client>>,
-    last_id: u64,
+    opened: u64,
     /// Of the connections that have closed.
     commands: u64,
     closing: bool,
@@ -34,6 +42,7 @@ pub struct Client {
     /// Written by its own thread alone, once for each pipeline.
     pub commands: AtomicU64,
     pub profile: Mutex<Profile>,
+    pub(super) mailbox: Mailbox,
     closing: AtomicBool,
     waker: OnceLock<Waker>,
 }
@@ -46,10 +55,34 @@ pub struct Profile {
     pub library_version: String,
     pub database: u8,
     pub protocol: Protocol,
+    /// By [`Kind`].
+    pub subscriptions: [usize; Kind::ALL.len()],
+    pub tracking: Option<Tracking>,
+    /// A client of another node redirects its invalidations here.
+    pub is_remote_target: bool,
+}
+
+impl Profile {
+    pub fn is_subscriber(&self) -> bool {
+        self.subscriptions[..Kind::Prefix as usize].iter().any(|&count| count > 0)
+    }
+}
+
+/// The node that a client is connected to.
+pub fn home_of(client: u64) -> Ordinal {
+    (client >> COUNTER_BITS) as Ordinal
 }
 
 impl Clients {
     pub const MAX_CONNECTIONS: usize = 10_000;
+
+    pub fn new(ordinal: Ordinal) -> Self {
+        Self { ordinal, mail: MailTotals::default(), state: Mutex::default() }
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Client>> {
+        self.state.lock().open.get(&id).cloned()
+    }
 
     /// `None` if there are too many.
     pub fn open(&self, address: SocketAddr, local_address: SocketAddr) -> Option<Arc<Client>> {
@@ -57,14 +90,15 @@ impl Clients {
         if state.open.len() >= Self::MAX_CONNECTIONS {
             return None;
         }
-        state.last_id += 1;
+        state.opened += 1;
         let client = Arc::new(Client {
-            id: state.last_id,
+            id: u64::from(self.ordinal) << COUNTER_BITS | state.opened,
             address,
             local_address,
             opened_ms: clock::uptime_ms(),
             commands: 0.into(),
             profile: Mutex::default(),
+            mailbox: Mailbox::default(),
             closing: state.closing.into(),
             waker: OnceLock::new(),
         });
@@ -94,7 +128,7 @@ impl Clients {
     }
 
     pub fn total_connections(&self) -> u64 {
-        self.state.lock().last_id
+        self.state.lock().opened
     }
 
     pub fn total_commands(&self) -> u64 {
@@ -107,6 +141,10 @@ impl Client {
     /// The connection closes once it has answered the requests that it has begun.
     pub fn close(&self) {
         self.closing.store(true, SeqCst);
+        self.wake();
+    }
+
+    pub(super) fn wake(&self) {
         if let Some(waker) = self.waker.get() {
             waker.wake_by_ref();
         }

@@ -1,9 +1,16 @@
 //! The state of one client's connection.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use epsilon_commands::CommandError;
 
 use super::Client;
+use super::tracking::Tracking;
+use crate::commands::{Queue, Watched};
 use crate::node::Node;
+use crate::topics::Kind;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Port {
@@ -23,6 +30,17 @@ pub struct Session {
     pub logged_in: bool,
     /// Close once the replies so far have been sent.
     pub quitting: bool,
+    /// Between `MULTI` and `EXEC`.
+    pub queue: Option<Queue>,
+    pub watched: Watched,
+    /// The same as in its profile.
+    pub tracking: Option<Tracking>,
+    /// `CLIENT CACHING` was said, and holds for the next command or transaction.
+    pub caching_was_said: bool,
+    /// The node's count when the client connected, or last sent `WAIT`.
+    pub failovers_seen: u64,
+    /// By [`Kind`].
+    subscriptions: [BTreeSet<Box<[u8]>>; Kind::ALL.len()],
     /// How many jobs may wait in one wave. It follows the size of the replies, which all have to be held at once.
     pub(super) max_wave_jobs: usize,
 }
@@ -30,12 +48,62 @@ pub struct Session {
 impl Session {
     pub(super) fn new(node: Arc<Node>, client: Arc<Client>, worker: usize, port: Port) -> Self {
         let logged_in = node.configuration.load().settings.password.is_none();
-        Self { node, client, worker, port, database: 0, logged_in, quitting: false, max_wave_jobs: 32 }
+        Self {
+            failovers_seen: node.failovers.load(Relaxed),
+            node,
+            client,
+            worker,
+            port,
+            database: 0,
+            logged_in,
+            quitting: false,
+            queue: None,
+            watched: Watched::default(),
+            tracking: None,
+            caching_was_said: false,
+            subscriptions: Default::default(),
+            max_wave_jobs: 32,
+        }
+    }
+
+    pub fn subscriptions(&self, kind: Kind) -> &BTreeSet<Box<[u8]>> {
+        &self.subscriptions[kind as usize]
+    }
+
+    #[inline]
+    pub fn is_subscriber(&self) -> bool {
+        self.subscriptions[..Kind::Prefix as usize].iter().any(|names| !names.is_empty())
+    }
+
+    pub fn subscribe(&mut self, kind: Kind, name: &[u8]) -> Result<(), CommandError> {
+        if !self.subscriptions(kind).contains(name) {
+            self.node.topics.subscribe(&self.node, kind, name, &self.client)?;
+            self.subscriptions[kind as usize].insert(name.into());
+            self.client.profile.lock().subscriptions[kind as usize] += 1;
+        }
+        Ok(())
+    }
+
+    pub fn unsubscribe(&mut self, kind: Kind, name: &[u8]) {
+        if self.subscriptions[kind as usize].remove(name) {
+            self.node.topics.unsubscribe(&self.node, kind, name, &self.client);
+            self.client.profile.lock().subscriptions[kind as usize] -= 1;
+        }
+    }
+
+    pub fn unsubscribe_all(&mut self, kind: Kind) {
+        self.subscriptions(kind).clone().iter().for_each(|name| self.unsubscribe(kind, name));
+    }
+
+    pub fn set_tracking(&mut self, tracking: Option<Tracking>) {
+        (self.tracking, self.client.profile.lock().tracking) = (tracking, tracking);
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
+        Kind::ALL.into_iter().for_each(|kind| self.unsubscribe_all(kind));
+        self.client.discard(&self.node);
         self.node.clients.forget(&self.client);
     }
 }

@@ -1,13 +1,25 @@
 //! `CLIENT`.
 
-use epsilon_commands::{CommandError, Keyword};
-use epsilon_resp::{Protocol, Reply, Request};
+use std::sync::Arc;
 
-use super::Outcome;
+use epsilon_commands::{CommandError, Keyword, write_help};
+use epsilon_resp::{OwnedRequest, Protocol, Reply, Request, parse_integer};
+
+use super::{Outcome, tracking};
 use crate::client::{Client, Session};
 use crate::clock;
 
-pub fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+const HELP: &[&str] = &[
+    "CLIENT GETNAME|GETREDIR|ID|INFO|TRACKINGINFO",
+    "CLIENT SETNAME name",
+    "CLIENT SETINFO LIB-NAME|LIB-VER value",
+    "CLIENT LIST|KILL [ID id ...] [ADDR address] [LADDR address] [TYPE type] [SKIPME YES|NO]",
+    "CLIENT NO-EVICT ON|OFF",
+    "CLIENT TRACKING ON|OFF [REDIRECT id] [BCAST] [PREFIX prefix ...] [OPTIN] [OPTOUT] [NOLOOP]",
+    "CLIENT CACHING YES|NO",
+];
+
+pub async fn run(request: Request<'_>, session: &mut Session, reply: &mut Reply) -> Outcome {
     let client = &session.client;
     match (&*Keyword::new(request.arg(1)), request.len()) {
         (b"id", 2) => reply.integer(client.id as i64),
@@ -28,9 +40,17 @@ pub fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcom
             reply.ok();
         }
         (b"info", 2) => reply.verbatim(&describe(client)),
-        (b"list", 2) => {
-            reply.verbatim(&session.node.clients.list().iter().map(|client| describe(client)).collect::<String>())
+        (b"list", _) => {
+            reply.verbatim(&select(request, session)?.iter().map(|client| describe(client)).collect::<String>())
         }
+        (b"kill", 3..) => kill(request, session, reply)?,
+        // No client is ever evicted, just as in a Redis without `maxmemory-clients`.
+        (b"no-evict", 3) if matches!(&*Keyword::new(request.arg(2)), b"on" | b"off") => reply.ok(),
+        (b"tracking", 3..) => tracking::switch(request, session, reply).await?,
+        (b"caching", 3) => tracking::caching(request.arg(2), session, reply)?,
+        (b"getredir", 2) => reply.integer(tracking::redirect(session)),
+        (b"trackinginfo", 2) => tracking::describe(session, reply),
+        (b"help", 2) => write_help(HELP, reply),
         _ => return Err(CommandError::unknown_subcommand("client", request.arg(1))),
     }
     Ok(())
@@ -44,16 +64,72 @@ pub fn valid_name(name: &[u8]) -> Result<String, CommandError> {
     Ok(String::from_utf8_lossy(name).into_owned())
 }
 
+fn kill(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    let is_by_address = request.len() == 3;
+    let victims = if is_by_address {
+        let filter = [b"client", &b"kill"[..], b"addr", request.arg(2), b"skipme", b"no"];
+        select(OwnedRequest::from_args(filter).as_request(), session)?
+    } else {
+        select(request, session)?
+    };
+    for victim in &victims {
+        if victim.id == session.client.id { victim.close() } else { victim.discard(&session.node) }
+    }
+    match (is_by_address, victims.len()) {
+        (true, 0) => return Err(CommandError::Invalid("No such client")),
+        (true, _) => reply.ok(),
+        (false, count) => reply.count(count),
+    }
+    Ok(())
+}
+
+/// This node's clients that pass the filters of `LIST` or `KILL`.
+fn select(request: Request<'_>, session: &Session) -> Result<Vec<Arc<Client>>, CommandError> {
+    let (mut clients, mut filters) = (session.node.clients.list(), request.args_from(2).peekable());
+    let mut skips_me = request.arg(1).eq_ignore_ascii_case(b"kill");
+    while let Some(filter) = filters.next() {
+        let value = filters.next().ok_or(CommandError::Syntax)?;
+        match (&*Keyword::new(filter), &*Keyword::new(value)) {
+            (b"id", _) => {
+                let mut ids = vec![parse_integer(value).ok_or(CommandError::Invalid("Invalid client ID"))?];
+                while let Some(id) = filters.next_if(|id| parse_integer(id).is_some()) {
+                    ids.extend(parse_integer(id));
+                }
+                clients.retain(|client| ids.contains(&(client.id as i64)));
+            }
+            (b"addr", _) => clients.retain(|client| client.address.to_string().as_bytes() == value),
+            (b"laddr", _) => clients.retain(|client| client.local_address.to_string().as_bytes() == value),
+            (b"type", kind @ (b"normal" | b"pubsub")) => {
+                clients.retain(|client| client.profile.lock().is_subscriber() == (kind == b"pubsub"));
+            }
+            (b"type", b"master" | b"replica" | b"slave") => clients.clear(),
+            (b"skipme", answer @ (b"yes" | b"no")) => skips_me = answer == b"yes",
+            _ => return Err(CommandError::Syntax),
+        }
+    }
+    clients.retain(|client| !skips_me || client.id != session.client.id);
+    Ok(clients)
+}
+
 fn describe(client: &Client) -> String {
     let profile = client.profile.lock().clone();
+    let [channels, patterns, shard_channels, _] = profile.subscriptions;
+    let flags = match (profile.is_subscriber(), profile.tracking.is_some()) {
+        (false, false) => "N",
+        (true, false) => "P",
+        (false, true) => "t",
+        (true, true) => "Pt",
+    };
     format!(
-        "id={} addr={} laddr={} name={} age={} db={} user=default resp={} lib-name={} lib-ver={}\n",
+        "id={} addr={} laddr={} name={} age={} flags={flags} db={} sub={channels} psub={patterns} \
+         ssub={shard_channels} omem={} user=default resp={} lib-name={} lib-ver={}\n",
         client.id,
         client.address,
         client.local_address,
         profile.name,
         (clock::uptime_ms() - client.opened_ms) / 1000,
         profile.database,
+        client.mail_bytes(),
         if profile.protocol == Protocol::Resp3 { 3 } else { 2 },
         profile.library_name,
         profile.library_version,

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use epsilon_commands::{CommandError, Keyword};
+use epsilon_commands::{CommandError, Keyword, write_help};
 use epsilon_control::slot::{SLOT_COUNT, slot_of};
 use epsilon_control::{Epoch, MemberState, NodeId};
 use epsilon_resp::{Reply, Request};
@@ -30,8 +30,13 @@ struct Topology {
 pub fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
     require_cluster_port(session)?;
     match (&*Keyword::new(request.arg(1)), request.len()) {
-        (b"myid", 2) => reply.bulk(redis_id(session.node.id).as_bytes()),
+        (b"myid" | b"myshardid", 2) => reply.bulk(redis_id(session.node.id).as_bytes()),
         (b"keyslot", 3) => reply.integer(slot_of(request.arg(2)).into()),
+        (b"replicas" | b"slaves", 3) => reply.array(0),
+        (b"help", 2) => write_help(
+            &["CLUSTER INFO|MYID|MYSHARDID|NODES|SHARDS|SLOTS", "CLUSTER KEYSLOT key", "CLUSTER REPLICAS id"],
+            reply,
+        ),
         (b"info", 2) => Topology::of(session).info(reply),
         (b"nodes", 2) => Topology::of(session).nodes(reply),
         (b"slots", 2) => Topology::of(session).slots(reply),

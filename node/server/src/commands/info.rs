@@ -1,13 +1,15 @@
 //! `INFO`. Its figures are those of the node that answers.
 
 use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
 
 use epsilon_control::report::PolicyUsage;
 use epsilon_resp::{Reply, Request};
 
 use super::config::EVICTION_POLICY;
 use super::{Outcome, REDIS_VERSION};
-use crate::client::{Clients, Port, Session};
+use crate::client::{Clients, Port, Profile, Session};
+use crate::topics::Kind;
 use crate::{clock, memory};
 
 type Section = fn(&Session, &mut Lines);
@@ -50,19 +52,31 @@ fn server(session: &Session, lines: &mut Lines) {
     lines.add("redis_version", REDIS_VERSION);
     lines.add("epsilon_version", env!("CARGO_PKG_VERSION"));
     lines.add("redis_mode", if session.port == Port::Cluster { "cluster" } else { "standalone" });
+    lines.add("os", format_args!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
+    lines.add("arch_bits", usize::BITS);
     lines.add("process_id", std::process::id());
     lines.add("run_id", super::cluster::redis_id(session.node.id));
     lines.add("tcp_port", session.client.local_address.port());
     lines.add("uptime_in_seconds", clock::uptime_ms() / 1000);
+    lines.add("uptime_in_days", clock::uptime_ms() / 86_400_000);
 }
 
 fn clients(session: &Session, lines: &mut Lines) {
     lines.add("connected_clients", session.node.clients.count());
+    let clients = session.node.clients.list();
+    let count = |is: fn(&Profile) -> bool| clients.iter().filter(|client| is(&client.profile.lock())).count();
+    lines.add("pubsub_clients", count(Profile::is_subscriber));
+    lines.add("tracking_clients", count(|profile| profile.tracking.is_some()));
+    // No command here blocks on a key.
+    lines.add("blocked_clients", 0);
     lines.add("maxclients", Clients::MAX_CONNECTIONS);
 }
 
 fn memory(session: &Session, lines: &mut Lines) {
-    lines.add("used_memory", session.node.usage().used_bytes);
+    let used_bytes = session.node.usage().used_bytes;
+    lines.add("used_memory", used_bytes);
+    lines.add("used_memory_human", format_args!("{:.2}M", used_bytes as f64 / f64::from(1 << 20)));
+    lines.add("number_of_cached_scripts", session.node.scripts.count());
     if let Some(resident_bytes) = memory::resident_bytes() {
         lines.add("used_memory_rss", resident_bytes);
     }
@@ -79,6 +93,13 @@ fn stats(session: &Session, lines: &mut Lines) {
     lines.add("evicted_keys", total.evictions);
     lines.add("keyspace_hits", total.hits);
     lines.add("keyspace_misses", total.misses);
+    let node = &session.node;
+    lines.add("pubsub_channels", node.topics.count(Kind::Channel));
+    lines.add("pubsub_patterns", node.topics.count(Kind::Pattern));
+    lines.add("pubsubshard_channels", node.topics.count(Kind::ShardChannel));
+    lines.add("tracking_total_keys", node.tracked_keys.count());
+    lines.add("tracking_total_prefixes", node.topics.count(Kind::Prefix));
+    lines.add("client_output_buffer_limit_disconnections", node.clients.mail.overflows.load(Relaxed));
 }
 
 /// Every node takes writes, and a client has no replica of it to connect to.
@@ -107,8 +128,12 @@ fn epsilon(session: &Session, lines: &mut Lines) {
     }
 }
 
+/// Clients expect all three fields. As in Redis, an `avg_ttl` of 0 means that there is no estimate.
 fn keyspace(session: &Session, lines: &mut Lines) {
-    for (database, keys) in session.node.census().primary_keys.iter().enumerate().filter(|(_, keys)| **keys > 0) {
-        lines.add(format_args!("db{database}"), format_args!("keys={keys}"));
+    let census = session.node.census();
+    for (database, (keys, expiring)) in census.primary_keys.into_iter().zip(census.expiring_primary_keys).enumerate() {
+        if keys > 0 {
+            lines.add(format_args!("db{database}"), format_args!("keys={keys},expires={expiring},avg_ttl=0"));
+        }
     }
 }

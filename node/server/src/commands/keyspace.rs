@@ -1,16 +1,20 @@
 //! The commands that span the keyspace. Each becomes one job for each partition, so a rebalance or a failover in the
 //! middle is met like any other. On the cluster port they span the partitions that this node leads, as in Redis.
 
-use epsilon_commands::{CommandError, Keyword, ScanOptions, Spread, resolve};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use epsilon_commands::{CommandError, INTERNAL, ScanOptions, Spread, resolve};
 use epsilon_control::PartitionId;
 use epsilon_replication::Holding;
-use epsilon_resp::{OwnedRequest, Reply, Request};
+use epsilon_resp::{OwnedRequest, Reply, Request, parse_integer};
 
 use super::Outcome;
 use crate::client::{Port, Session};
 use crate::clock;
-use crate::execute::{Job, ScanPage};
+use crate::execute::{Job, ScanPage, check_flush_mode};
 use crate::route::Wave;
+use crate::route::spread::integer_reply;
 
 /// How many keys `KEYS` looks at before it lets other clients in.
 const KEYS_STEP: usize = 4096;
@@ -34,13 +38,29 @@ pub async fn count(job: Job<'_>, session: &Session, reply: &mut Reply) -> Outcom
     Ok(())
 }
 
-/// Memory is always freed in the background, so `SYNC` and `ASYNC` come to the same.
+/// Waits until the in-sync copies of every partition have all that was written so far, and gives the least of their
+/// numbers. It gives 0 if it cannot vouch for that, as when a failover may have lost some of the client's writes.
+pub async fn wait(request: Request<'_>, session: &mut Session, reply: &mut Reply) -> Outcome {
+    parse_integer(request.arg(1)).ok_or(CommandError::NotAnInteger)?;
+    let patience = match parse_integer(request.arg(2)).map(u64::try_from) {
+        None => return Err(CommandError::Invalid("timeout is not an integer or out of range")),
+        Some(Err(_)) => return Err(CommandError::Invalid("timeout is negative")),
+        Some(Ok(0)) => Duration::MAX,
+        Some(Ok(patience_ms)) => Duration::from_millis(patience_ms),
+    };
+    let barrier = OwnedRequest::from_args([INTERNAL.wait.name]);
+    let job = Job::new(&INTERNAL.wait, barrier.as_request(), 0);
+    let jobs = (0..session.node.layout.partitioning.count()).map(|partition| (job, partition));
+    let wave = tokio::time::timeout(patience, ask(session, jobs, reply)).await;
+    let copies = wave.ok().and_then(|wave| wave.replies().map(integer_reply).min().flatten());
+    let failovers = session.node.failovers.load(Relaxed);
+    let is_intact = std::mem::replace(&mut session.failovers_seen, failovers) == failovers;
+    reply.integer(copies.filter(|_| is_intact).unwrap_or(0));
+    Ok(())
+}
+
 pub async fn flush(job: Job<'_>, session: &Session, reply: &mut Reply) -> Outcome {
-    if job.request.len() > 2
-        || job.request.get(1).is_some_and(|mode| !matches!(&*Keyword::new(mode), b"sync" | b"async"))
-    {
-        return Err(CommandError::Syntax);
-    }
+    check_flush_mode(job.request)?;
     ask(session, partitions(session).into_iter().map(|partition| (job, partition)), reply)
         .await
         .join(Spread::AllOk, reply);
@@ -116,7 +136,7 @@ async fn next_page(
         let requests: Vec<_> = asked.iter().map(request).collect();
         let jobs = requests.iter().filter_map(|request| {
             let request = request.as_request();
-            Some(Job { command: resolve(request).ok()?, request, database: session.database, partition: None })
+            Some(Job::new(resolve(request).ok()?, request, session.database))
         });
         let jobs: Vec<_> = jobs.zip(asked.iter().copied()).collect();
         for (page, &partition) in ask(session, jobs.into_iter(), reply).await.replies().zip(asked) {
@@ -151,7 +171,7 @@ async fn ask<'a>(session: &Session, jobs: impl Iterator<Item = (Job<'a>, Partiti
     wave
 }
 
-fn partitions(session: &Session) -> Vec<PartitionId> {
+pub fn partitions(session: &Session) -> Vec<PartitionId> {
     let (node, now_ms) = (&session.node, clock::unix_ms());
     let leads =
         |partition| node.lock(node.layout.store_of(partition), now_ms).store.holding(partition) == Holding::Primary;

@@ -9,6 +9,7 @@ use subtle::ConstantTimeEq;
 
 use super::{Outcome, REDIS_VERSION, client};
 use crate::client::{Port, Session};
+use crate::topics::Kind;
 
 const DEFAULT_USER: &[u8] = b"default";
 /// Slows guessing, on each connection.
@@ -81,7 +82,10 @@ pub fn quit(session: &mut Session, reply: &mut Reply) -> Outcome {
 }
 
 pub fn reset(session: &mut Session, reply: &mut Reply) -> Outcome {
-    session.database = 0;
+    Kind::ALL.into_iter().for_each(|kind| session.unsubscribe_all(kind));
+    session.set_tracking(None);
+    session.client.collect_mail(&session.node, reply);
+    (session.queue, session.watched, session.database) = Default::default();
     session.logged_in = session.node.configuration.load().settings.password.is_none();
     *session.client.profile.lock() = Default::default();
     reply.protocol = Protocol::Resp2;

@@ -36,7 +36,11 @@ pub enum Answer<'a> {
 pub struct Answers<'a>(pub &'a [u8]);
 
 #[derive(Default)]
-pub struct PartitionSet(Vec<u64>);
+pub struct PartitionSet {
+    words: Vec<u64>,
+    /// It has a script's, which could be any.
+    has_all: bool,
+}
 
 pub struct Bundle {
     answers: Reply,
@@ -57,7 +61,7 @@ impl Bundle {
     #[inline]
     pub fn run(&mut self, executor: &mut Executor<'_>, job: &Job<'_>, places: &[Place]) {
         let start = self.begin();
-        let verdict = match start > MAX_ANSWERS_BYTES || self.refused.has_any(places) {
+        let verdict = match start > MAX_ANSWERS_BYTES || self.refused.meets(job, places) {
             true => Verdict::Hold,
             false => executor.run(job, places, &mut self.answers, Some(&mut self.tickets)),
         };
@@ -72,7 +76,7 @@ impl Bundle {
             }
         };
         if tag != DONE {
-            self.refused.insert_all(places);
+            self.refused.insert(job, places);
         }
         self.end(start, tag);
     }
@@ -150,21 +154,22 @@ impl<'a> Iterator for Answers<'a> {
 
 impl PartitionSet {
     #[inline]
-    pub fn has_any(&self, places: &[Place]) -> bool {
+    pub fn meets(&self, job: &Job<'_>, places: &[Place]) -> bool {
         let has = |partition: PartitionId| {
-            self.0.get(usize::from(partition / 64)).is_some_and(|word| word >> (partition % 64) & 1 == 1)
+            self.words.get(usize::from(partition / 64)).is_some_and(|word| word >> (partition % 64) & 1 == 1)
         };
-        !self.0.is_empty() && places.iter().any(|place| has(place.partition))
+        self.has_all || !self.words.is_empty() && (job.is_script() || places.iter().any(|place| has(place.partition)))
     }
 
     #[inline]
-    pub fn insert_all(&mut self, places: &[Place]) {
+    pub fn insert(&mut self, job: &Job<'_>, places: &[Place]) {
+        self.has_all |= job.is_script();
         for place in places {
             let word = usize::from(place.partition / 64);
-            if self.0.len() <= word {
-                self.0.resize((word + 1).max(4), 0);
+            if self.words.len() <= word {
+                self.words.resize((word + 1).max(4), 0);
             }
-            self.0[word] |= 1 << (place.partition % 64);
+            self.words[word] |= 1 << (place.partition % 64);
         }
     }
 }

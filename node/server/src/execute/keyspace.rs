@@ -2,12 +2,15 @@
 
 use std::cell::Cell;
 
+use epsilon_commands::Mutation;
 use epsilon_control::PartitionId;
-use epsilon_replication::{Access, Replicator};
+use epsilon_replication::Access;
 use epsilon_store::{Key, Store};
 use epsilon_values::{Change, Entry, Expiry, Keyspace, NewValue, Refusal, Usage};
 
 use super::locks::Locks;
+use super::{Job, changes};
+use crate::shard::Recorder;
 
 /// A command that grows a value by more than this, and not from its arguments, pays for that before the next runs.
 const LARGE_VALUE_BYTES: usize = 16 << 10;
@@ -17,6 +20,8 @@ pub struct Strayed;
 
 pub struct View<'a, 'n> {
     locks: &'a mut Locks<'n>,
+    job: &'a Job<'a>,
+    changes: Vec<changes::Change>,
     /// The declared keys, already placed and classified.
     keys: &'a [Key<'a>],
     /// The last of them that was used. Commands mostly go through them in order.
@@ -29,13 +34,16 @@ pub struct View<'a, 'n> {
 
 impl<'a, 'n> View<'a, 'n> {
     #[inline]
-    pub fn new(locks: &'a mut Locks<'n>, keys: &'a [Key<'a>], database: u8, max_value_bytes: usize) -> Self {
-        let (last_used, strayed, large_value) = Default::default();
-        Self { locks, keys, last_used, database, max_value_bytes, strayed, large_value }
+    pub fn new(locks: &'a mut Locks<'n>, job: &'a Job<'a>, keys: &'a [Key<'a>], max_value_bytes: usize) -> Self {
+        let (changes, last_used, strayed, large_value) = Default::default();
+        Self { locks, job, changes, keys, last_used, database: job.database, max_value_bytes, strayed, large_value }
     }
 
     #[inline]
     pub fn finish(self) -> Result<(), Strayed> {
+        if !self.changes.is_empty() {
+            changes::announce(self.job, self.changes, self.locks);
+        }
         if let Some((partition, bytes)) = self.large_value.get() {
             let (store, replicator) = self.locks.shard_of_mut(partition).halves();
             let excess_bytes = store.excess_bytes(0).min(bytes as u64);
@@ -64,6 +72,17 @@ impl<'a, 'n> View<'a, 'n> {
         self.look_up(bytes)
     }
 
+    #[cold]
+    fn note(&mut self, key: &Key<'_>, mutation: Mutation) {
+        self.changes.push(changes::Change {
+            partition: key.place.partition,
+            database: key.database,
+            key: key.bytes.into(),
+            is_first_argument: std::ptr::eq(key.bytes, self.job.request.arg(1)),
+            mutation,
+        });
+    }
+
     #[inline(never)]
     fn look_up<'k>(&self, bytes: &'k [u8]) -> Option<Key<'k>> {
         if self.keys.first().is_some_and(|first| std::ptr::eq(first.bytes, bytes)) {
@@ -82,7 +101,7 @@ impl<'a, 'n> View<'a, 'n> {
     }
 
     #[inline]
-    fn open<'k>(&mut self, bytes: &'k [u8]) -> Option<(Key<'k>, &mut Store, &mut Replicator)> {
+    fn open<'k>(&mut self, bytes: &'k [u8]) -> Option<(Key<'k>, &mut Store, &mut Recorder)> {
         let key = self.key(bytes)?;
         let (store, replicator) = self.locks.shard_of_mut(key.place.partition).halves();
         Some((key, store, replicator))
@@ -120,27 +139,46 @@ impl Keyspace for View<'_, '_> {
     fn put(&mut self, key: &[u8], value: NewValue<'_>, expiry: Expiry) {
         if let Some((key, store, journal)) = self.open(key) {
             store.put(&key, value, expiry, journal);
+            if journal.is_observed() {
+                self.note(&key, Mutation::Put { with_deadline: matches!(expiry, Expiry::At(_)) });
+            }
         }
     }
 
     fn remove(&mut self, key: &[u8]) -> bool {
-        self.open(key).is_some_and(|(key, store, journal)| store.remove(&key, journal))
+        let Some((key, store, journal)) = self.open(key) else { return false };
+        let was_there = store.remove(&key, journal);
+        if was_there && journal.is_observed() {
+            self.note(&key, Mutation::Remove);
+        }
+        was_there
     }
 
     fn set_expiry(&mut self, key: &[u8], expiry: Expiry) {
         if let Some((key, store, journal)) = self.open(key) {
             store.set_expiry(&key, expiry, journal);
+            if expiry != Expiry::Keep && journal.is_observed() {
+                self.note(&key, if expiry == Expiry::Never { Mutation::Persist } else { Mutation::Expire });
+            }
         }
     }
 
     fn patch(&mut self, key: &[u8], offset: usize, bytes: &[u8]) {
         if let Some((key, store, journal)) = self.open(key) {
             store.patch(&key, offset, bytes, journal);
+            if journal.is_observed() {
+                self.note(&key, Mutation::Edit { emptied: false });
+            }
         }
     }
 
     fn change(&mut self, key: &[u8], change: &Change<'_>) -> usize {
-        self.open(key).map_or(0, |(key, store, journal)| store.change(&key, change, journal))
+        let Some((key, store, journal)) = self.open(key) else { return 0 };
+        let members = store.change(&key, change, journal);
+        if journal.is_observed() {
+            self.note(&key, Mutation::Edit { emptied: members == 0 });
+        }
+        members
     }
 
     fn check_size(&self, key: &[u8], bytes: usize) -> Result<(), Refusal> {

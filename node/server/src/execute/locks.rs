@@ -8,7 +8,9 @@ use crate::node::Node;
 use crate::shard::{self, Shard, ShardGuard, ShardSet};
 
 pub struct Locks<'n> {
-    node: &'n Node,
+    pub node: &'n Node,
+    /// Some keys were flushed. Caches are told once, at the end, however many partitions it took.
+    pub has_flushed: bool,
     pub layout: Layout,
     pub now_ms: u64,
     set: ShardSet,
@@ -19,7 +21,7 @@ pub struct Locks<'n> {
 impl<'n> Locks<'n> {
     #[inline]
     pub fn new(node: &'n Node, now_ms: u64) -> Self {
-        Self { node, layout: node.layout, now_ms, set: 0, guards: SmallVec::new() }
+        Self { node, has_flushed: false, layout: node.layout, now_ms, set: 0, guards: SmallVec::new() }
     }
 
     /// Holds exactly these. Letting go of all before taking any, in order, is what rules out a deadlock.
@@ -38,7 +40,16 @@ impl<'n> Locks<'n> {
 
     #[inline]
     pub fn covers(&self, partition: PartitionId) -> bool {
-        self.set >> self.layout.store_of(partition) & 1 == 1
+        self.holds(self.layout.store_of(partition))
+    }
+
+    #[inline]
+    pub fn holds(&self, number: usize) -> bool {
+        self.set >> number & 1 == 1
+    }
+
+    pub fn held_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        self.guards.iter_mut().map(|guard| &mut **guard)
     }
 
     #[inline]
@@ -72,5 +83,14 @@ impl<'n> Locks<'n> {
         debug_assert!(self.set >> number & 1 == 1);
         let below = self.set & ((1 << number) - 1);
         if below == 0 { 0 } else { below.count_ones() as usize }
+    }
+}
+
+impl Drop for Locks<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.has_flushed {
+            crate::invalidation::drop_all_everywhere(self.node);
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! One partition's part in a command that spans the keyspace.
 
-use epsilon_commands::{CommandError, NodeCommand, ScanOptions};
-use epsilon_resp::Reply;
+use epsilon_commands::{CommandError, Keyword, NodeCommand, ScanOptions};
+use epsilon_control::PartitionId;
+use epsilon_resp::{Reply, Request};
 use epsilon_values::DATABASES;
 
 use super::Job;
@@ -20,6 +21,8 @@ pub struct ScanPage<'a> {
 
 pub fn run(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>, reply: &mut Reply) {
     let Some(partition) = job.partition else { return reply.error(CommandError::unknown_command(job.request)) };
+    locks.has_flushed |= matches!(command, NodeCommand::FlushDb | NodeCommand::FlushAll);
+    let node = locks.node;
     let (store, journal) = locks.shard_of_mut(partition).halves();
     match command {
         NodeCommand::DbSize => reply.count(store.key_count(partition, job.database) as usize),
@@ -31,6 +34,8 @@ pub fn run(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>, reply: &m
             (0..DATABASES).rev().for_each(|database| store.flush(partition, database, journal));
             reply.ok();
         }
+        NodeCommand::Wait => reply.count(node.map.load().partitions[usize::from(partition)].in_sync.len()),
+        NodeCommand::Keys => list_keys(partition..partition + 1, job, keys_options(job), locks, reply),
         NodeCommand::Scan => match ScanOptions::parse(job.request) {
             Ok(options) => {
                 let (mut keys, mut key_count, mut steps_left) = (Reply::default(), 0, options.count);
@@ -47,6 +52,77 @@ pub fn run(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>, reply: &m
         },
         _ => reply.error(CommandError::unknown_command(job.request)),
     }
+}
+
+/// Those that [`run_on_all`] takes.
+pub fn spans_keyspace(command: NodeCommand) -> bool {
+    use NodeCommand::{DbSize, FlushAll, FlushDb, Keys, Scan};
+    matches!(command, DbSize | FlushAll | FlushDb | Keys | Scan)
+}
+
+/// For a script, on a node that leads every partition. Nothing else runs meanwhile, so `SCAN` ends in one page.
+pub fn run_on_all(
+    command: NodeCommand,
+    job: &Job<'_>,
+    locks: &mut Locks<'_>,
+    reply: &mut Reply,
+) -> Result<(), CommandError> {
+    let partitions = 0..locks.layout.partitioning.count();
+    match command {
+        NodeCommand::Keys => list_keys(partitions, job, keys_options(job), locks, reply),
+        NodeCommand::Scan => {
+            let options = ScanOptions::parse(job.request)?;
+            reply.array(2);
+            reply.bulk(b"0");
+            list_keys(partitions, job, options, locks, reply);
+        }
+        NodeCommand::DbSize => {
+            let count = |partition| locks.shard_of(partition).store.key_count(partition, job.database) as usize;
+            reply.count(partitions.map(count).sum());
+        }
+        _ => {
+            check_flush_mode(job.request)?;
+            for partition in partitions {
+                run(command, &Job { partition: Some(partition), ..*job }, locks, &mut Reply::default());
+            }
+            reply.ok();
+        }
+    }
+    Ok(())
+}
+
+/// Memory is always freed in the background, so `SYNC` and `ASYNC` come to the same.
+pub fn check_flush_mode(request: Request<'_>) -> Result<(), CommandError> {
+    let is_known = request.get(1).is_none_or(|mode| matches!(&*Keyword::new(mode), b"sync" | b"async"));
+    if is_known && request.len() <= 2 { Ok(()) } else { Err(CommandError::Syntax) }
+}
+
+fn keys_options<'a>(job: &Job<'a>) -> ScanOptions<'a> {
+    ScanOptions { cursor: 0, count: usize::MAX, pattern: job.request.get(1), type_name: None }
+}
+
+fn list_keys(
+    partitions: std::ops::Range<PartitionId>,
+    job: &Job<'_>,
+    options: ScanOptions<'_>,
+    locks: &Locks<'_>,
+    reply: &mut Reply,
+) {
+    let max_bytes = locks.node.configuration.load().max_value_bytes();
+    let (mut keys, mut count, mut steps) = (Reply::default(), 0, usize::MAX);
+    for partition in partitions {
+        locks.shard_of(partition).store.scan(partition, job.database, 0, &mut steps, |key, value| {
+            if keys.bytes.len() <= max_bytes && options.matches(key, value.kind()) {
+                keys.bulk(key);
+                count += 1;
+            }
+        });
+    }
+    if keys.bytes.len() > max_bytes {
+        return reply.error(CommandError::ReplyTooLarge { max_bytes });
+    }
+    reply.array(count);
+    reply.bytes.append(&mut keys.bytes);
 }
 
 impl<'a> ScanPage<'a> {

@@ -41,6 +41,7 @@ async fn serve(cluster: Arc<Cluster>, tcp: TcpStream) -> Result<(), LinkError> {
     match purpose {
         Purpose::Control => control::serve(&cluster, stream).await,
         Purpose::Forwarding { to, .. } if to == node.id => serve_forwarded(node.clone(), stream).await,
+        Purpose::Bus { from, to } if to == node.id => crate::bus::serve_bus(node, from, stream).await,
         Purpose::Replication { from, to } if to == node.id => {
             // The peer may have been given the map that lists them both a moment sooner.
             node.wait_until(node.peers.lease(), || node.peers.get(from).is_some()).await;
@@ -50,6 +51,6 @@ async fn serve(cluster: Arc<Cluster>, tcp: TcpStream) -> Result<(), LinkError> {
             Ok(())
         }
         // Meant for a process that had this address before.
-        Purpose::Forwarding { .. } | Purpose::Replication { .. } => Ok(()),
+        Purpose::Bus { .. } | Purpose::Forwarding { .. } | Purpose::Replication { .. } => Ok(()),
     }
 }

@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use epsilon_commands::resolve;
 use epsilon_link::{FrameReader, LinkError, Stream, append_frame};
 use epsilon_resp::{Batch, Limits, Parser};
 use epsilon_store::Place;
@@ -66,21 +65,23 @@ fn run(node: &Node, frame: &[u8], scratch: &mut Scratch) -> Option<Bundle> {
     let envelope = Envelope::decode(frame)?;
     let Scratch { batch, places, place_ends, answers } = scratch;
     Parser::default().parse(envelope.requests, &Limits::DEFAULT, batch);
-    let partitions = node.layout.partitioning.count();
-    if batch.len() != envelope.headers().len() || envelope.headers().any(|(_, partition)| partition >= Some(partitions))
-    {
+    if batch.len() != envelope.headers.len() {
         return None;
     }
     let jobs = || {
-        envelope.headers().enumerate().map(|(index, (database, partition))| {
-            let request = batch.request(envelope.requests, index);
-            resolve(request).map(|command| Job { command, request, database, partition })
-        })
+        let headers = envelope.headers.clone().enumerate();
+        headers.map(|(index, header)| Job::decode(header, batch.request(envelope.requests, index), node.layout))
     };
     places.clear();
     place_ends.clear();
     for job in jobs() {
-        job.iter().for_each(|job| job.locate(node.layout, places));
+        match job {
+            Ok(job) if job.is_transaction() => {
+                job.steps(node.layout).iter().flatten().for_each(|step| step.locate(node.layout, places));
+            }
+            Ok(job) => job.locate(node.layout, places),
+            Err(_) => {}
+        }
         place_ends.push(places.len());
     }
 

@@ -1,9 +1,25 @@
 //! Splitting a command into one for each of its keys, and making one reply of theirs.
 
 use epsilon_commands::{Keys, Spread};
-use epsilon_resp::{OwnedRequest, Reply, parse_integer};
+use epsilon_resp::{OwnedRequest, Reply, Request, parse_integer};
 
 use crate::execute::Job;
+
+/// A job's own request, or one that was split from it.
+pub enum Arguments<'a> {
+    Borrowed(Request<'a>),
+    Owned(OwnedRequest),
+}
+
+impl Arguments<'_> {
+    #[inline]
+    pub fn request(&self) -> Request<'_> {
+        match self {
+            Self::Borrowed(request) => *request,
+            Self::Owned(request) => request.as_request(),
+        }
+    }
+}
 
 /// In the order of the job's keys.
 pub fn split<'a>(job: Job<'a>) -> impl Iterator<Item = OwnedRequest> + 'a {
@@ -22,12 +38,20 @@ pub fn join<'a>(spread: Spread, parts: impl ExactSizeIterator<Item = &'a [u8]> +
         Spread::AllOk => reply.ok(),
         Spread::Sum => reply.integer(parts.filter_map(integer_reply).sum()),
         Spread::Gather => {
-            reply.array(parts.len());
-            parts.for_each(|part| reply.bytes.extend_from_slice(part.strip_prefix(b"*1\r\n").unwrap_or(part)));
+            let arrays = parts.filter_map(array_elements);
+            reply.array(arrays.clone().map(|(count, _)| count).sum());
+            arrays.for_each(|(_, elements)| reply.bytes.extend_from_slice(elements));
         }
     }
 }
 
-fn integer_reply(reply: &[u8]) -> Option<i64> {
+/// How many there are, and their bytes. `None` for any other reply.
+pub fn array_elements(reply: &[u8]) -> Option<(usize, &[u8])> {
+    let rest = reply.strip_prefix(b"*")?;
+    let (count, rest) = rest.split_at(rest.iter().position(|&byte| byte == b'\r')?);
+    Some((parse_integer(count)?.try_into().ok()?, rest.get(2..)?))
+}
+
+pub fn integer_reply(reply: &[u8]) -> Option<i64> {
     parse_integer(reply.strip_prefix(b":")?.strip_suffix(b"\r\n")?)
 }

@@ -12,12 +12,13 @@ use std::time::Duration;
 use epsilon_commands::{Command, Spread};
 use epsilon_control::{NodeId, PartitionId};
 use epsilon_replication::Access;
-use epsilon_resp::{OwnedRequest, Protocol, Reply, Request};
+use epsilon_resp::{Protocol, Reply};
 use epsilon_store::Place;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Link, spread};
-use crate::execute::{Answer, Answers, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet};
+use super::Link;
+use super::spread::{self, Arguments};
+use crate::execute::{Answer, Answers, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet, Tracker};
 use crate::node::Node;
 
 const MAX_PAUSE: Duration = Duration::from_millis(16);
@@ -43,13 +44,9 @@ struct Pending<'a> {
     arguments: Arguments<'a>,
     database: u8,
     partition: Option<PartitionId>,
+    tracker: Tracker,
     places: Range<usize>,
     reply: Option<Range<usize>>,
-}
-
-enum Arguments<'a> {
-    Borrowed(Request<'a>),
-    Owned(OwnedRequest),
 }
 
 /// Where in the connection's output one reply is missing, and the jobs that make it.
@@ -78,8 +75,8 @@ impl<'a> Wave<'a> {
 
     /// Whether a job on these places would overtake one that is waiting here.
     #[inline]
-    pub fn blocks(&self, places: &[Place]) -> bool {
-        self.busy.has_any(places)
+    pub fn blocks(&self, job: &Job<'_>, places: &[Place]) -> bool {
+        self.busy.meets(job, places)
     }
 
     /// Takes a job whose reply belongs at `offset` of the output.
@@ -100,6 +97,11 @@ impl<'a> Wave<'a> {
     pub fn add(&mut self, job: Job<'a>, partition: PartitionId) {
         let job = Job { partition: Some(partition), ..job };
         self.push(job, Arguments::Borrowed(job.request), &[Place::start_of(partition)]);
+    }
+
+    /// Takes a job that is not to be split. Its reply is among [`replies`](Self::replies).
+    pub fn add_whole(&mut self, job: Job<'a>, places: &[Place]) {
+        self.push(job, Arguments::Borrowed(job.request), places);
     }
 
     /// Of all jobs, in order, once the wave has been run.
@@ -142,6 +144,7 @@ impl<'a> Wave<'a> {
                 return;
             } else if left < left_before {
                 deadline = deadline.max(Instant::now() + patience / 4);
+                tokio::task::yield_now().await;
             } else if Instant::now() >= deadline {
                 break;
             } else if self.hints.len() > hints_before && redirects < MAX_REDIRECTS {
@@ -188,6 +191,11 @@ impl<'a> Wave<'a> {
             if self.pending[index].reply.is_some() {
                 continue;
             }
+            if self.pending[index].places.is_empty() {
+                let choice = Dispatch::position(&mut dispatches, node.id);
+                dispatches[choice].jobs.push(index);
+                continue;
+            }
             let mut choose = |place: &Place| {
                 let choice = &mut chosen[usize::from(place.partition)];
                 if *choice == u16::MAX {
@@ -196,10 +204,7 @@ impl<'a> Wave<'a> {
                         Access::Elsewhere(leader) => leader,
                         Access::Lead | Access::Hold => node.id,
                     });
-                    *choice = dispatches.iter().position(|known| known.node == leader).unwrap_or_else(|| {
-                        dispatches.push(Dispatch { node: leader, jobs: Vec::with_capacity(16) });
-                        dispatches.len() - 1
-                    }) as u16;
+                    *choice = Dispatch::position(&mut dispatches, leader) as u16;
                 }
                 usize::from(*choice)
             };
@@ -243,9 +248,9 @@ impl<'a> Wave<'a> {
         for &index in jobs.iter().rev() {
             let (pending, in_doubt) = (&self.pending[index], doubtful.binary_search(&index).is_ok());
             let (places, writes) = (&self.places[pending.places.clone()], pending.job().writes());
-            let overtaken = written_later.has_any(places);
+            let overtaken = written_later.meets(&pending.job(), places);
             if writes && (in_doubt || pending.reply.is_some()) {
-                written_later.insert_all(places);
+                written_later.insert(&pending.job(), places);
             }
             if in_doubt && (writes || overtaken) {
                 self.fail(index, UNKNOWN_ERROR);
@@ -254,16 +259,16 @@ impl<'a> Wave<'a> {
     }
 
     fn push(&mut self, job: Job<'_>, arguments: Arguments<'a>, places: &[Place]) {
-        let Job { command, database, partition, .. } = job;
+        let Job { command, database, partition, tracker, .. } = job;
         if self.pending.is_empty() {
             self.pending.reserve(32);
             self.places.reserve(32);
             self.gaps.reserve(32);
         }
-        self.busy.insert_all(places);
+        self.busy.insert(&job, places);
         self.places.extend_from_slice(places);
         let places = self.places.len() - places.len()..self.places.len();
-        self.pending.push(Pending { command, arguments, database, partition, places, reply: None });
+        self.pending.push(Pending { command, arguments, database, partition, tracker, places, reply: None });
     }
 
     fn finish(&mut self, index: usize, write: impl FnOnce(&mut Reply)) {
@@ -285,13 +290,25 @@ impl<'a> Wave<'a> {
     }
 }
 
+impl Dispatch {
+    fn position(dispatches: &mut Vec<Self>, node: NodeId) -> usize {
+        dispatches.iter().position(|known| known.node == node).unwrap_or_else(|| {
+            dispatches.push(Self { node, jobs: Vec::with_capacity(16) });
+            dispatches.len() - 1
+        })
+    }
+}
+
 impl Pending<'_> {
     #[inline]
     fn job(&self) -> Job<'_> {
-        let request = match &self.arguments {
-            Arguments::Borrowed(request) => *request,
-            Arguments::Owned(request) => request.as_request(),
-        };
-        Job { command: self.command, request, database: self.database, partition: self.partition }
+        let request = self.arguments.request();
+        Job {
+            command: self.command,
+            request,
+            database: self.database,
+            partition: self.partition,
+            tracker: self.tracker,
+        }
     }
 }

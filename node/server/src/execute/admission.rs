@@ -1,0 +1,77 @@
+//! Finding the memory for a write before it runs.
+
+use epsilon_store::{Key, Room};
+
+use super::{Executor, Job};
+
+/// Other shards are asked to free memory at most this often for one write.
+pub const MAX_ROOM_REQUESTS: usize = 8;
+
+pub enum Admission {
+    Granted,
+    Refused(String),
+    /// That shard has cheaper keys to evict.
+    Ask {
+        shard: usize,
+        bytes: u64,
+    },
+}
+
+impl Executor<'_> {
+    /// Makes room for about as much as the request brings.
+    #[inline]
+    pub(super) fn admit(&mut self, job: &Job<'_>, keys: &[Key<'_>]) -> Admission {
+        let bytes = job.request.args_from(1).map(<[u8]>::len).sum::<usize>();
+        for key in keys {
+            let (store, replicator) = self.locks.shard_of_mut(key.place.partition).halves();
+            let rule = store.rules().rule(key.class);
+            // The command is about to refuse it, so nothing should be evicted for it.
+            if bytes / keys.len() > self.max_value_bytes + key.bytes.len() || !rule.accepts_key(key.bytes) {
+                continue;
+            }
+            let followers_full = rule.pins_keys() && self.node.peers.is_any_full(&self.node.map, key.place.partition);
+            let bytes = (bytes / keys.len()).min(rule.policy.limits.entry_bytes as usize + key.bytes.len());
+            let room = if followers_full { Room::Exhausted } else { store.make_room(key, bytes, replicator) };
+            let policy = || policy_phrase(&store.rules().rule(key.class).policy.name);
+            return match room {
+                Room::Made => continue,
+                Room::Elsewhere(shard) => Admission::Ask { shard, bytes: 2 * bytes as u64 },
+                Room::Exhausted => Admission::Refused(format!(
+                    "OOM command not allowed for {}: the memory is full of keys that may not be evicted",
+                    policy()
+                )),
+                Room::OverQuota(limit) => Admission::Refused(format!(
+                    "OOM command not allowed for {}: it is at its {limit}, and has no key that may be evicted",
+                    policy()
+                )),
+            };
+        }
+        Admission::Granted
+    }
+
+    /// For a write in the middle of a transaction or a script, which cannot let go of its locks. A shard that it does
+    /// not hold pays afterwards.
+    pub(super) fn admit_in_place(&mut self, job: &Job<'_>, keys: &[Key<'_>]) -> Result<(), String> {
+        for _ in 0..MAX_ROOM_REQUESTS {
+            match self.admit(job, keys) {
+                Admission::Granted => break,
+                Admission::Refused(error) => return Err(error),
+                Admission::Ask { shard, bytes } if self.locks.holds(shard) => self.give_way(shard, bytes),
+                Admission::Ask { shard, bytes } => {
+                    self.debts.push((shard, bytes / 2));
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn give_way(&mut self, shard: usize, bytes: u64) {
+        let (store, recorder) = self.locks.shard_mut(shard).halves();
+        store.give_way(bytes, recorder);
+    }
+}
+
+fn policy_phrase(name: &str) -> String {
+    if name.is_empty() { "a key that no policy matches".to_owned() } else { format!("policy {name}") }
+}

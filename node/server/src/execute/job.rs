@@ -1,0 +1,94 @@
+//! A command on its way to its keys, and the header that goes with it to another node.
+//!
+//! ```text
+//! header: database u8 | partition u16 | reader u16 | quiet client u64
+//! ```
+//!
+//! Integers are little-endian. A header may end after any field from the partition on, and may have more fields.
+
+use bytes::{Buf, BufMut};
+use epsilon_commands::{Command, CommandError, Flags, INTERNAL, Keys, resolve};
+use epsilon_control::PartitionId;
+use epsilon_resp::Request;
+use epsilon_store::{Layout, Place};
+
+use crate::bus::Ordinal;
+
+const NONE: u16 = u16::MAX;
+
+/// One command, with all that it takes to run it on any node.
+#[derive(Clone, Copy)]
+pub struct Job<'a> {
+    pub command: &'static Command,
+    pub request: Request<'a>,
+    pub database: u8,
+    /// Set for a command that has no keys and is run once for each partition.
+    pub partition: Option<PartitionId>,
+    pub tracker: Tracker,
+}
+
+/// A job's part in caching.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tracker {
+    /// The node to tell when one of the job's keys next changes.
+    pub reader: Option<Ordinal>,
+    /// The client that is not to hear of the job's own changes, or 0.
+    pub quiet_client: u64,
+}
+
+impl<'a> Job<'a> {
+    pub const SHORT_HEADER_BYTES: usize = 3;
+    pub const HEADER_BYTES: usize = 13;
+
+    #[inline]
+    pub fn new(command: &'static Command, request: Request<'a>, database: u8) -> Self {
+        Self { command, request, database, partition: None, tracker: Tracker::default() }
+    }
+
+    #[inline]
+    pub fn writes(&self) -> bool {
+        self.command.flags.contains(Flags::WRITE)
+    }
+
+    /// Whether it may use keys that it does not declare, and so must keep its place among all of a client's jobs.
+    #[inline]
+    pub fn is_script(&self) -> bool {
+        matches!(self.command.keys, Keys::Script)
+    }
+
+    /// Appends the place of each of its keys, or of its partition.
+    #[inline]
+    pub fn locate(&self, layout: Layout, places: &mut Vec<Place>) {
+        match self.partition {
+            Some(partition) => places.push(Place::start_of(partition)),
+            None => {
+                places.extend(self.command.key_positions(self.request).map(|at| layout.place(self.request.arg(at))))
+            }
+        }
+    }
+
+    #[inline]
+    pub fn header(&self) -> [u8; Job::HEADER_BYTES] {
+        let mut header = [0; Job::HEADER_BYTES];
+        let mut out = &mut header[..];
+        out.put_u8(self.database);
+        out.put_u16_le(self.partition.unwrap_or(NONE));
+        out.put_u16_le(self.tracker.reader.unwrap_or(NONE));
+        out.put_u64_le(self.tracker.quiet_client);
+        header
+    }
+
+    /// A job that another node sent. It fails if that node runs a later release.
+    #[inline]
+    pub fn decode(mut header: &[u8], request: Request<'a>, layout: Layout) -> Result<Self, CommandError> {
+        let command = resolve(request).or_else(|error| INTERNAL.resolve(request).ok_or(error))?;
+        let database = header.try_get_u8().unwrap_or(0) & 0xf;
+        let mut optional = || header.try_get_u16_le().ok().filter(|&number| number != NONE);
+        let (partition, reader) = (optional(), optional());
+        if partition >= Some(layout.partitioning.count()) {
+            return Err(CommandError::Invalid("there is no such partition"));
+        }
+        let tracker = Tracker { reader, quiet_client: header.try_get_u64_le().unwrap_or(0) };
+        Ok(Self { command, request, database, partition, tracker })
+    }
+}

@@ -1,0 +1,44 @@
+//! What monitoring and administration ask of a node.
+
+use crate::harness::{Cluster, Node, Spec};
+use crate::transcript::{check, show};
+
+#[test]
+fn wait_returns_once_the_replicas_have_the_writes_and_not_while_one_is_frozen() {
+    let cluster = Cluster::start(Spec { nodes: 2, ..Spec::default() });
+    let (key, client) = (cluster.key_on(0, "k"), &mut cluster.client(0));
+    check(client, &format!("SET {key} 1 => OK\nWAIT 1 0 => :1"));
+    check(&mut cluster.client(1), &format!("EPSILON.PEEK {key} => [replica 1 :-1]"));
+    cluster.node(1).freeze();
+    check(client, &format!("SET {key} 2 => OK\nWAIT 1 50 => :0\nWAIT 1 -1 => -ERR"));
+}
+
+#[test]
+fn the_slow_log_keeps_the_latest_commands_and_no_password() {
+    let node = Node::start(&[]);
+    let client = &mut node.client();
+    check(client, "CONFIG SET slowlog-log-slower-than 0 slowlog-max-len 2 => OK\nSET a 1 => OK\nGET a => 1");
+    client.call("AUTH secret");
+    let commands: Vec<_> = client.call("SLOWLOG GET").items().iter().map(|entry| show(&entry.items()[3])).collect();
+    assert_eq!(commands, ["[GET a]", "[SET a 1]"]);
+    check(client, "CONFIG SET slowlog-log-slower-than -1 => OK\nSLOWLOG RESET => OK\nSLOWLOG LEN => :0");
+    check(client, "CONFIG SET maxmemory 1 => -ERR");
+}
+
+#[test]
+fn info_counts_the_keys_that_will_expire() {
+    let node = Node::start(&[]);
+    let client = &mut node.client();
+    client.pipeline(["MSET a 1 b 1", "EXPIRE a 999", "SETEX c 999 1", "SETEX d 999 1", "PERSIST c", "DEL d"]);
+    assert_eq!(client.call("INFO keyspace").text(), "# Keyspace\r\ndb0:keys=3,expires=1,avg_ttl=0\r\n");
+}
+
+#[test]
+fn clients_are_listed_and_killed_by_filter() {
+    let node = Node::start(&[]);
+    let (client, subscriber) = (&mut node.client(), &mut node.client());
+    subscriber.call("SUBSCRIBE news");
+    assert_eq!(client.call("CLIENT LIST TYPE pubsub").text().matches("flags=").collect::<Vec<_>>(), ["flags="]);
+    check(client, "CLIENT KILL TYPE normal => :0\nCLIENT KILL TYPE pubsub => :1");
+    assert!(subscriber.is_closed());
+}
