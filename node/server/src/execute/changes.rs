@@ -19,8 +19,8 @@ pub struct Change {
 #[cold]
 pub fn announce(job: &Job<'_>, mut changes: Vec<Change>, locks: &mut Locks<'_>) {
     let node = locks.node;
-    // A key is written under its new name before it is removed, but Redis tells of the removal first.
-    if matches!(job.command.name, "rename" | "renamenx" | "move") {
+    // What moves is written in its new place before it is removed, but Redis tells of the removal first.
+    if matches!(job.command.name, "rename" | "renamenx" | "move" | "smove") {
         changes.reverse();
     }
     let mut previous = None;
