@@ -20,7 +20,15 @@ pub fn start(node: &Arc<Node>, paths: Vec<PathBuf>, password: Option<String>) ->
     let reloadable = !paths.is_empty() && paths.iter().all(|path| path.is_file() || path.is_dir());
     let fingerprint = reloadable.then(|| manifest::fingerprint(&paths));
     apply(node, &settings, &paths)?;
-    let assignment = Assignment { revision: 1, started: 1, term: 1, primary: Some(node.id), ..Assignment::default() };
+    // Whatever its disk holds is the only copy, and so the newest.
+    let assignment = Assignment {
+        revision: 1,
+        started: 1,
+        term: 1,
+        primary: Some(node.id),
+        restored: true,
+        ..Assignment::default()
+    };
     node.apply_map(Arc::new(PartitionMap {
         epoch: 1,
         members: vec![Member { id: node.id, address: node.addresses.plain, state: MemberState::Ready }],

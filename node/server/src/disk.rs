@@ -42,7 +42,8 @@ pub fn memory_bytes(node_memory_bytes: u64) -> u64 {
 
 impl DiskTier {
     pub fn open(directory: &Path, size_bytes: u64, partitions: u16, node_memory_bytes: u64) -> Result<Self> {
-        let disk = Disk::open(directory, partitions, memory_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
+        let disk =
+            Disk::open(directory, partitions, memory_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
         if let Some(cause) = &disk.loss {
             tracing::error!(cause, "the disk tier could not be read, and starts empty");
         }
@@ -67,7 +68,8 @@ impl DiskTier {
         let mut keys = 0u64;
         let corrupt = self.disk.restore(|Name { partition, database, key }, summary| {
             let is_whole = copies.binary_search_by_key(&partition, |copy| copy.partition).is_ok();
-            let kept = is_whole && shards[node.layout.store_of(partition)].store.restore(partition, database, key, summary);
+            let kept =
+                is_whole && shards[node.layout.store_of(partition)].store.restore(partition, database, key, summary);
             keys += u64::from(kept);
             kept
         });

@@ -4,13 +4,19 @@ use epsilon_control::report::Usage;
 use epsilon_replication::Progress;
 use epsilon_store::Census;
 
+use crate::disk::DiskTier;
 use crate::node::Node;
 
 impl Node {
     /// Without the hit curve.
     pub fn usage(&self) -> Usage {
-        let mut usage = Usage { budget_bytes: self.ledger.budget_bytes(), ..Usage::default() };
+        let mut usage = Usage {
+            budget_bytes: self.ledger.budget_bytes(),
+            disk: self.disk.as_ref().map(DiskTier::usage),
+            ..Usage::default()
+        };
         self.each_shard().for_each(|shard| shard.store.add_usage(&mut usage));
+        self.hot_keys.add_usage(&mut usage);
         usage
     }
 

@@ -2,20 +2,30 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use epsilon_control::message::Settings;
-use epsilon_control::{MemberState, NodeId, PartitionMap, Partitioning, data_budget_bytes};
+use epsilon_control::{Assignment, MemberState, NodeId, PartitionId, PartitionMap, Partitioning, data_budget_bytes};
 use epsilon_replication::{Config, Replicator};
 use epsilon_store::{InvalidRules, Layout, Ledger, Rulebook, Store};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::bus::Bus;
 use crate::client::Clients;
-use crate::clock;
+use crate::client::tracking::TrackedKeys;
+use crate::disk::{self, DiskTier};
+use crate::hot_keys::HotKeys;
 use crate::peers::Peers;
-use crate::shard::{MAX_SHARDS, Shard};
+use crate::scripts::Scripts;
+use crate::shard::{Attention, MAX_SHARDS, Recorder, Shard};
+use crate::slow_log::SlowLog;
+use crate::topics::Topics;
+use crate::tunables::Tunables;
+use crate::{clock, invalidation};
 
 /// The replication logs may take one part in so many of the node's memory.
 const LOG_SHARE: u64 = 48;
@@ -29,8 +39,18 @@ pub struct Node {
     pub layout: Layout,
     pub shards: Box<[Mutex<Shard>]>,
     pub ledger: Arc<Ledger>,
+    pub disk: Option<DiskTier>,
+    pub hot_keys: HotKeys,
     pub peers: Peers,
     pub clients: Clients,
+    pub bus: Bus,
+    pub topics: Topics,
+    pub tracked_keys: TrackedKeys,
+    pub scripts: Scripts,
+    pub tunables: Tunables,
+    pub slow_log: SlowLog,
+    /// Counts the maps in which some partition lost its primary, and so perhaps some writes.
+    pub failovers: AtomicU64,
     /// Epoch 0 until the first arrives.
     pub map: ArcSwap<PartitionMap>,
     pub configuration: ArcSwap<Configuration>,
@@ -54,7 +74,10 @@ pub struct Configuration {
     pub known: bool,
     pub settings: Arc<Settings>,
     pub memory_bytes: u64,
-    rules: Arc<Rulebook>,
+    pub rules: Arc<Rulebook>,
+    /// Some policy has L1.
+    pub has_l1: bool,
+    has_disk: bool,
 }
 
 pub struct Blueprint {
@@ -64,29 +87,49 @@ pub struct Blueprint {
     pub hash_seed: u64,
     pub memory_bytes: u64,
     pub threads: usize,
+    pub disk: Option<DiskTier>,
 }
 
 impl Node {
-    pub fn new(Blueprint { id, addresses, partitioning, hash_seed, memory_bytes, threads }: Blueprint) -> Self {
+    pub fn new(Blueprint { id, addresses, partitioning, hash_seed, memory_bytes, threads, disk }: Blueprint) -> Self {
         // Several shards to a thread make it unlikely that two threads want the same one.
         let shards = if threads == 1 { 1 } else { (4 * threads).min(MAX_SHARDS) };
         let layout = Layout::new(partitioning, shards, hash_seed);
-        let configuration =
-            Configuration { known: false, settings: Arc::default(), memory_bytes, rules: Arc::default() };
+        let configuration = Configuration {
+            known: false,
+            settings: Arc::default(),
+            memory_bytes,
+            rules: Arc::default(),
+            has_l1: false,
+            has_disk: disk.is_some(),
+        };
         let ledger = Arc::new(Ledger::new(configuration.budget_bytes(), layout.stores()));
         let config = configuration.replication(layout);
+        let attention = Arc::<Attention>::default();
         let shard = |number: usize| Shard {
             store: Store::new(layout, number, ledger.clone()),
-            replicator: Replicator::new(id, partitioning.count(), number as u16, layout.stores() as u16, config),
+            replicator: Recorder::new(
+                Replicator::new(id, partitioning.count(), number as u16, layout.stores() as u16, config),
+                attention.clone(),
+            ),
         };
         Self {
             id,
             addresses,
             layout,
             shards: (0..layout.stores()).map(shard).map(Mutex::new).collect(),
+            hot_keys: HotKeys::new(ledger.clone()),
             ledger,
+            disk,
             peers: Peers::new(id, threads, configuration.settings.failover_after_ms),
-            clients: Clients::default(),
+            clients: Clients::new(id.ordinal),
+            bus: Bus::default(),
+            topics: Topics::new(attention.clone()),
+            tracked_keys: TrackedKeys::default(),
+            scripts: Scripts::default(),
+            tunables: Tunables::new(attention),
+            slow_log: SlowLog::default(),
+            failovers: 0.into(),
             map: ArcSwap::default(),
             configuration: ArcSwap::from_pointee(configuration),
             progress: Notify::new(),
@@ -95,7 +138,7 @@ impl Node {
     }
 
     /// Returns whether the map was newer than the one in force, and of the right shape.
-    pub fn apply_map(&self, map: Arc<PartitionMap>) -> bool {
+    pub fn apply_map(self: &Arc<Self>, map: Arc<PartitionMap>) -> bool {
         let _updating = self.updating.lock();
         if map.partitions.len() != usize::from(self.layout.partitioning.count()) {
             tracing::error!(partitions = map.partitions.len(), "refusing a map with another number of partitions");
@@ -105,12 +148,28 @@ impl Node {
             return false;
         }
         self.peers.on_map(&map, clock::uptime_ms());
-        self.map.store(map.clone());
+        let before = self.map.swap(map.clone());
+        Bus::follow_members(self);
+        let has_new_term = |partition: PartitionId| {
+            let term = |assignment: &Assignment| (assignment.started, assignment.term, assignment.primary);
+            let index = usize::from(partition);
+            before.partitions.get(index).is_some_and(|old| term(old) != term(&map.partitions[index]))
+        };
         let capacity_bytes = self.cluster_capacity_bytes();
         for mut shard in self.each_shard() {
             let (store, replicator) = shard.halves();
             replicator.on_map(&map, store);
+            replicator.watches.forget(has_new_term);
+            replicator.readers.hand_over(self, has_new_term);
             store.set_cluster_capacity(capacity_bytes);
+        }
+        // In a planned hand-off the old owner is there to invalidate what was read from it.
+        let is_planned = |partition: PartitionId, new: &Assignment| {
+            new.predecessor.is_some_and(|from| from.term == before.partitions[usize::from(partition)].term)
+        };
+        if map.assignments().any(|(partition, new)| has_new_term(partition) && !is_planned(partition, new)) {
+            self.failovers.fetch_add(1, Relaxed);
+            invalidation::drop_all(self);
         }
         self.progress.notify_waiters();
         true
@@ -123,7 +182,11 @@ impl Node {
         let revised = settings.policies != before.settings.policies;
         let rules = if revised { Arc::new(before.rules.revise(&settings.policies)?) } else { before.rules.clone() };
         let memory_bytes = settings.memory_bytes.unwrap_or(before.memory_bytes);
-        let configuration = Arc::new(Configuration { known: true, settings, memory_bytes, rules });
+        let (has_l1, has_disk) = (settings.policies.iter().any(|policy| policy.l1.is_some()), before.has_disk);
+        if let Some((disk, size_bytes)) = self.disk.as_ref().zip(settings.disk_bytes) {
+            disk.resize(self, size_bytes);
+        }
+        let configuration = Arc::new(Configuration { known: true, settings, memory_bytes, rules, has_l1, has_disk });
         if memory_bytes != before.memory_bytes {
             self.ledger.set_budget_bytes(configuration.budget_bytes());
         }
@@ -135,6 +198,9 @@ impl Node {
             }
         }
         self.configuration.store(configuration);
+        if revised {
+            self.hot_keys.clear();
+        }
         let capacity_bytes = self.cluster_capacity_bytes();
         self.each_shard().for_each(|mut shard| shard.store.set_cluster_capacity(capacity_bytes));
         self.progress.notify_waiters();
@@ -160,6 +226,12 @@ impl Node {
         tokio::time::timeout(patience, wait).await.is_ok()
     }
 
+    /// Waits until the peers have acted on what this node has told them over the bus.
+    pub async fn settle_bus(&self) {
+        let patience = self.configuration.load().lease();
+        self.bus.settle(patience).await;
+    }
+
     fn cluster_capacity_bytes(&self) -> u64 {
         let map = self.map.load();
         let copies = map.partitions.iter().map(|assignment| assignment.followers().count() + 1).min().unwrap_or(1);
@@ -169,11 +241,23 @@ impl Node {
 
 impl Configuration {
     pub fn budget_bytes(&self) -> u64 {
-        data_budget_bytes(self.memory_bytes)
+        let budget_bytes = data_budget_bytes(self.memory_bytes);
+        let disk_bytes = if self.has_disk { disk::memory_bytes(self.memory_bytes) } else { 0 };
+        budget_bytes - disk_bytes.min(budget_bytes / 2)
     }
 
     pub fn max_value_bytes(&self) -> usize {
         (self.memory_bytes / VALUE_SHARE).min(epsilon_control::policy::MAX_VALUE_BYTES) as usize
+    }
+
+    /// One part in so many of the node's memory.
+    pub fn share_bytes(&self, parts: usize) -> usize {
+        self.memory_bytes as usize / parts
+    }
+
+    /// `failover.after`.
+    pub fn lease(&self) -> Duration {
+        Duration::from_millis(self.settings.failover_after_ms)
     }
 
     /// How long a request is held for a partition that nobody can serve: time enough for a failover.

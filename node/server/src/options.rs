@@ -42,6 +42,12 @@ pub struct Serve {
     /// The memory of the whole process, such as 512Mi.
     #[arg(long, env = "CACHE_MEMORY", default_value = "1Gi", value_parser = memory)]
     pub memory: u64,
+    /// The directory of the disk tier, for policies that have L3 [default: no disk].
+    #[arg(long, env = "CACHE_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// How much of its disk the tier may take.
+    #[arg(long, env = "CACHE_DISK_SIZE", default_value = "10Gi", value_parser = memory, requires = "data_dir")]
+    pub disk_size: u64,
     /// The number of data threads.
     #[arg(long, env = "CACHE_THREADS", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
     pub threads: u16,

@@ -13,6 +13,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use crate::client::{Clients, Port, serve_client};
+use crate::disk::DiskTier;
 use crate::node::{Addresses, Blueprint, Node};
 use crate::options::{Membership, Serve};
 use crate::peers::{Cluster, beat, serve_internal};
@@ -41,7 +42,8 @@ pub async fn serve(options: Serve) -> Result<()> {
         address.set_port(listener.local_addr()?.port());
     }
     let addresses = Addresses { plain: plain.local_addr()?, cluster: clustered.local_addr()?, internal: announced };
-    let node = Arc::new(Node::new(blueprint(&options, addresses)));
+    let node = Arc::new(Node::new(blueprint(&options, addresses)?));
+    node.disk.iter().try_for_each(|disk| disk.start(&node))?;
     let workers = Arc::new(Workers::start(options.threads.into()).context("cannot start the data threads")?);
     for first in 0..options.threads.into() {
         let shards = (first..node.shards.len()).step_by(options.threads.into()).collect();
@@ -89,6 +91,9 @@ async fn wind_down(node: &Node, cluster: Option<&Cluster>, acceptors: &[JoinHand
         }
     };
     _ = timeout(DRAIN_PATIENCE, drained).await;
+    if let Some(disk) = &node.disk {
+        disk.flush(node).await;
+    }
 }
 
 fn join(
@@ -116,17 +121,19 @@ fn join(
     Ok(cluster)
 }
 
-fn blueprint(options: &Serve, addresses: Addresses) -> Blueprint {
+fn blueprint(options: &Serve, addresses: Addresses) -> Result<Blueprint> {
     let membership = options.membership.as_ref();
     let random = || std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-    Blueprint {
+    let open = |directory| DiskTier::open(directory, options.disk_size, options.partitions.count(), options.memory);
+    Ok(Blueprint {
         id: NodeId { ordinal: membership.map_or(0, |membership| membership.ordinal), incarnation: random() },
         addresses,
         partitioning: options.partitions,
         hash_seed: membership.map_or_else(random, |member| xxhash_rust::xxh3::xxh3_64(member.cluster_uid.as_bytes())),
         memory_bytes: options.memory,
         threads: options.threads.into(),
-    }
+        disk: options.data_dir.as_deref().map(open).transpose()?,
+    })
 }
 
 fn bind_address(options: &Serve) -> Result<IpAddr> {

@@ -137,9 +137,7 @@ impl Store {
                 else {
                     break;
                 };
-                let spot = Spot { partition, index };
-                self.books.counters(self.entry(spot).class()).evictions += 1;
-                self.drop_everywhere(spot, journal);
+                self.evict_alone(Spot { partition, index }, journal);
             }
         }
     }

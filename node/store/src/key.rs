@@ -73,7 +73,7 @@ impl Place {
 
     /// Stands for the key where a rare collision does no harm. It is even in all its high bits.
     #[inline]
-    pub(crate) fn identity(self) -> u64 {
+    pub fn identity(self) -> u64 {
         (u64::from(self.hash) << 16 | u64::from(self.partition)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 }

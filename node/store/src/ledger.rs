@@ -72,6 +72,15 @@ impl Ledger {
         self.pinned_bytes.load(Relaxed)
     }
 
+    /// Books memory that is held outside the stores, which then evict to make up for it.
+    pub fn borrow(&self, bytes: u64) {
+        self.post(bytes, 0);
+    }
+
+    pub fn repay(&self, bytes: u64) {
+        self.post(bytes.wrapping_neg(), 0);
+    }
+
     /// A fall is given in two's complement.
     pub(crate) fn post(&self, used_change: u64, pinned_change: u64) {
         self.used_bytes.fetch_add(used_change, Relaxed);

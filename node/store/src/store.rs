@@ -60,6 +60,8 @@ pub(crate) struct Partition {
     pub deadlines: Deadlines,
     pub groups: Groups,
     pub keys_by_database: [u32; DATABASES as usize],
+    /// Those of them that have a deadline.
+    pub expiring_by_database: [u32; DATABASES as usize],
     /// The entries from this hash on may be booked under an earlier role or rulebook.
     pub review_from: Option<u32>,
     /// As a replica, it has left out keys that its primary has.
@@ -224,7 +226,9 @@ impl Store {
 
     #[inline]
     fn revise<T>(&mut self, spot: Spot, changed: bool, change: impl FnOnce(&mut Entry) -> T) -> T {
-        let entry = self.partitions[spot.partition].table.entry_mut(spot.index);
+        let partition = &mut self.partitions[spot.partition];
+        let entry = partition.table.entry_mut(spot.index);
+        partition.expiring_by_database[usize::from(entry.database())] -= u32::from(entry.deadline_ms().is_some());
         let queued_in = entry.lane().map(|_| PoolId::of(entry));
         self.books.leave(entry);
         let result = change(entry);
@@ -237,6 +241,7 @@ impl Store {
         let partition = &mut self.partitions[spot.partition];
         let (hash, entry) = (partition.table.hash(spot.index), partition.table.remove(spot.index));
         partition.keys_by_database[usize::from(entry.database())] -= 1;
+        partition.expiring_by_database[usize::from(entry.database())] -= u32::from(entry.deadline_ms().is_some());
         if !partition.groups.is_empty() {
             self.leave_group(spot.partition, hash, entry.database(), entry.key());
         }
@@ -259,7 +264,8 @@ impl Store {
     /// Empties a partition at once. Its memory comes back with upkeep, or sooner if a write needs it.
     pub(crate) fn discard(&mut self, index: usize) {
         let partition = &mut self.partitions[index];
-        (partition.deadlines, partition.groups, partition.keys_by_database) = Default::default();
+        (partition.deadlines, partition.groups) = Default::default();
+        (partition.keys_by_database, partition.expiring_by_database) = Default::default();
         let (id, table) = (partition.id, std::mem::take(&mut partition.table));
         if table.len() > 0 {
             if self.tier.attached {
@@ -281,6 +287,7 @@ impl Store {
         let keys = partition.table.len();
         let entry = partition.table.entry_mut(spot.index);
         let (pool, deadline_ms) = (PoolId::of(entry), entry.deadline_ms());
+        partition.expiring_by_database[usize::from(entry.database())] += u32::from(deadline_ms.is_some());
         let rule = self.rules.rule(pool.class);
         // A replica waits for its primary's word, since a hit there may have moved the deadline.
         if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
@@ -333,6 +340,7 @@ impl Partition {
             deadlines: Deadlines::default(),
             groups: Groups::default(),
             keys_by_database: Default::default(),
+            expiring_by_database: Default::default(),
             review_from: None,
             partial: false,
             wants_fill: false,

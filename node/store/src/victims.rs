@@ -9,7 +9,7 @@ use epsilon_replication::Holding;
 
 use crate::Store;
 use crate::books::PoolId;
-use crate::effect::Journal;
+use crate::effect::{Journal, Lapse};
 use crate::entry::Backing;
 use crate::eviction::Walk;
 use crate::store::Spot;
@@ -82,11 +82,18 @@ impl Store {
         let entry = self.entry(spot);
         let (class, database) = (entry.class(), entry.database());
         let grouped = self.rules.rule(class).policy.eviction.max_groups_per_owner.map(|_| entry.key().to_vec());
-        self.books.counters(class).evictions += 1;
-        self.drop_everywhere(spot, journal);
+        self.evict_alone(spot, journal);
         if let Some(key) = grouped {
             self.evict_group_of(spot.partition, database, &key, journal);
         }
+    }
+
+    #[inline]
+    pub(crate) fn evict_alone(&mut self, spot: Spot, journal: &mut impl Journal) {
+        let entry = self.entry(spot);
+        journal.lapsed(entry.database(), entry.key(), Lapse::Evicted);
+        self.books.counters(entry.class()).evictions += 1;
+        self.drop_everywhere(spot, journal);
     }
 
     fn choose_payer(&self, priority: u8) -> Option<Payer> {

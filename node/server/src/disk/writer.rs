@@ -33,14 +33,16 @@ struct Labels {
 pub fn run(tier: &DiskTier, node: &Node) {
     let mut labels: Vec<Labels> = node.shards.iter().map(|_| Labels::default()).collect();
     for copy in tier.disk.copies().into_iter().filter(|copy| copy.partition < node.layout.partitioning.count()) {
-        let (labels, index) = (&mut labels[node.layout.store_of(copy.partition)], usize::from(copy.partition) / node.shards.len());
+        let (labels, index) =
+            (&mut labels[node.layout.store_of(copy.partition)], usize::from(copy.partition) / node.shards.len());
         labels.stored.resize(labels.stored.len().max(index + 1), None);
         labels.stored[index] = Some(copy);
     }
     while tier.failure.get().is_none() {
         let (mut batch, mut taken) = (Batch::new(&tier.disk), Vec::new());
         for (number, labels) in labels.iter_mut().enumerate() {
-            let Some((mut changes, copies)) = labels.take(&mut node.lock(number, clock::unix_ms()), tier.stopping.load(Relaxed))
+            let Some((mut changes, copies)) =
+                labels.take(&mut node.lock(number, clock::unix_ms()), tier.stopping.load(Relaxed))
             else {
                 continue;
             };

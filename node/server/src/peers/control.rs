@@ -37,13 +37,18 @@ impl Control {
             // The epoch is read first: it must not claim a map that the signals do not reflect yet.
             let epoch = node.map.load().epoch;
             let mut signals = Vec::new();
-            node.each_shard().for_each(|shard| shard.replicator.signals(&mut signals));
+            let mut stored = Vec::new();
+            for shard in node.each_shard() {
+                shard.replicator.signals(&mut signals);
+                stored.extend(shard.replicator.dormant());
+            }
             let report = Report {
                 epoch,
                 settings_fingerprint: node.configuration.load().settings.fingerprint,
                 leaving: self.leaving.load(Relaxed),
                 unheard: node.peers.unheard(),
                 signals,
+                stored,
                 ..Report::default()
             };
             let changed = *known != report;

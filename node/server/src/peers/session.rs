@@ -92,12 +92,22 @@ impl Session<'_> {
             self.peer.set_heard(true);
             self.deliver(frame).map_err(std::io::Error::other)?;
             self.cluster.node.progress.notify_waiters();
+            self.await_disk().await;
             // A full copy can keep the socket readable for seconds, and clients share this thread.
             if frame.len() >= FRAME_BYTES / 4 {
                 tokio::task::yield_now().await;
             }
         }
         Ok(())
+    }
+
+    /// What waits for the disk cannot be evicted, so the primary is held back until this node's disk has caught up.
+    async fn await_disk(&self) {
+        let node = &self.cluster.node;
+        let has_room = || node.each_shard().all(|shard| !shard.store.is_backlogged());
+        if node.disk.is_some() && !has_room() {
+            node.wait_until(node.peers.ping_interval(), has_room).await;
+        }
     }
 
     fn deliver(&self, mut frame: &[u8]) -> Result<(), Truncated> {
@@ -121,15 +131,8 @@ impl Session<'_> {
             }
         }
         // Copies are never refused, so the room for them is made afterwards.
-        if let Some(shard) = held {
-            let excess_bytes = shard.store.excess_bytes(0).min(4 * frame_bytes);
-            if excess_bytes > 0 {
-                let payer = shard.store.cheaper_store().unwrap_or(shard.number);
-                drop(shard);
-                let mut shard = node.lock(payer, now_ms);
-                let (store, replicator) = shard.halves();
-                store.give_way(excess_bytes, replicator);
-            }
+        if let Some(number) = held.map(|shard| shard.number) {
+            node.pay_for(number, 0, 4 * frame_bytes);
         }
         Ok(())
     }

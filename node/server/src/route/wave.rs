@@ -9,22 +9,26 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epsilon_commands::{Command, Spread};
+use epsilon_commands::{Command, Spread, lookup};
 use epsilon_control::{NodeId, PartitionId};
 use epsilon_replication::Access;
-use epsilon_resp::{OwnedRequest, Protocol, Reply, Request};
+use epsilon_resp::{OwnedRequest, Protocol, Reply};
 use epsilon_store::Place;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Link, spread};
-use crate::execute::{Answer, Answers, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet};
+use super::Link;
+use super::spread::{self, Arguments};
+use crate::bus::Ordinal;
+use crate::execute::{Answer, Answers, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet, Tracker};
+use crate::hot_keys::Fill;
 use crate::node::Node;
 
 const MAX_PAUSE: Duration = Duration::from_millis(16);
 /// Nodes that name each other as the leader are followed this often before a pause.
 const MAX_REDIRECTS: u32 = 2;
 const NOT_RUN_ERROR: &str = "TRYAGAIN No node could serve the key in time; the command did not run";
-const UNKNOWN_ERROR: &str = "TRYAGAIN The key's node failed before it answered; the command may or may not have run";
+const UNKNOWN_ERROR: &str =
+    "TRYAGAIN The key's node failed, or its disk or replicas were too slow; the command may or may not have run";
 
 #[derive(Default)]
 pub struct Wave<'a> {
@@ -36,6 +40,8 @@ pub struct Wave<'a> {
     replies: Reply,
     /// Where another node said that a partition has gone.
     hints: HashMap<PartitionId, NodeId>,
+    /// The reads that are to fill L1. Each is followed by a `PTTL` of its key.
+    fills: Vec<(usize, Fill)>,
 }
 
 struct Pending<'a> {
@@ -43,13 +49,9 @@ struct Pending<'a> {
     arguments: Arguments<'a>,
     database: u8,
     partition: Option<PartitionId>,
+    tracker: Tracker,
     places: Range<usize>,
     reply: Option<Range<usize>>,
-}
-
-enum Arguments<'a> {
-    Borrowed(Request<'a>),
-    Owned(OwnedRequest),
 }
 
 /// Where in the connection's output one reply is missing, and the jobs that make it.
@@ -78,8 +80,8 @@ impl<'a> Wave<'a> {
 
     /// Whether a job on these places would overtake one that is waiting here.
     #[inline]
-    pub fn blocks(&self, places: &[Place]) -> bool {
-        self.busy.has_any(places)
+    pub fn blocks(&self, job: &Job<'_>, places: &[Place]) -> bool {
+        self.busy.meets(job, places)
     }
 
     /// Takes a job whose reply belongs at `offset` of the output.
@@ -96,10 +98,25 @@ impl<'a> Wave<'a> {
         self.gaps.push(Gap { offset, jobs: first..self.pending.len(), spread });
     }
 
+    /// Takes a `GET` whose reply is also to become `reader`'s copy in L1.
+    pub fn defer_filling(&mut self, mut job: Job<'a>, place: Place, offset: usize, reader: Ordinal, fill: Fill) {
+        job.tracker.reader = Some(reader);
+        self.fills.push((self.pending.len(), fill));
+        self.defer(job, &[place], offset);
+        let request = OwnedRequest::from_args([b"pttl", job.request.arg(1)]);
+        let command = lookup(b"pttl").expect("PTTL is a command");
+        self.push(Job::new(command, job.request, job.database), Arguments::Owned(request), &[place]);
+    }
+
     /// Takes a job for a whole partition. Its reply is among [`replies`](Self::replies).
     pub fn add(&mut self, job: Job<'a>, partition: PartitionId) {
         let job = Job { partition: Some(partition), ..job };
         self.push(job, Arguments::Borrowed(job.request), &[Place::start_of(partition)]);
+    }
+
+    /// Takes a job that is not to be split. Its reply is among [`replies`](Self::replies).
+    pub fn add_whole(&mut self, job: Job<'a>, places: &[Place]) {
+        self.push(job, Arguments::Borrowed(job.request), places);
     }
 
     /// Of all jobs, in order, once the wave has been run.
@@ -131,6 +148,32 @@ impl<'a> Wave<'a> {
 
     /// Gives every job a reply, if need be an error.
     pub async fn run(&mut self, node: &Arc<Node>, worker: usize, protocol: Protocol) {
+        self.run_rounds(node, worker, protocol).await;
+        if node.hot_keys.is_in_use() {
+            self.update_hot_keys(node);
+        }
+    }
+
+    /// A client reads its own writes, so it is not answered before L1 has forgotten what they changed. The owner's word
+    /// of that may come later than its reply.
+    fn update_hot_keys(&self, node: &Node) {
+        let reply = |index: usize| self.replies_of(index..index + 1).next().unwrap_or_default();
+        for &(index, fill) in &self.fills {
+            let key = self.pending[index].job().request.arg(1);
+            node.hot_keys.fill(fill, key, reply(index), spread::integer_reply(reply(index + 1)));
+        }
+        for job in self.pending.iter().map(Pending::job).filter(Job::writes) {
+            let steps = if job.is_transaction() { job.steps(node.layout).unwrap_or_default() } else { vec![job] };
+            for step in steps.iter().filter(|step| step.writes()) {
+                if step.partition.is_some() {
+                    node.hot_keys.clear();
+                }
+                step.command.key_positions(step.request).for_each(|at| node.hot_keys.forget(step.request.arg(at)));
+            }
+        }
+    }
+
+    async fn run_rounds(&mut self, node: &Arc<Node>, worker: usize, protocol: Protocol) {
         let patience = node.configuration.load().hold_time();
         let mut deadline = Instant::now() + patience;
         let (mut pause, mut redirects, mut left) = (Duration::from_millis(1), 0, self.pending.len());
@@ -142,6 +185,7 @@ impl<'a> Wave<'a> {
                 return;
             } else if left < left_before {
                 deadline = deadline.max(Instant::now() + patience / 4);
+                tokio::task::yield_now().await;
             } else if Instant::now() >= deadline {
                 break;
             } else if self.hints.len() > hints_before && redirects < MAX_REDIRECTS {
@@ -188,6 +232,11 @@ impl<'a> Wave<'a> {
             if self.pending[index].reply.is_some() {
                 continue;
             }
+            if self.pending[index].places.is_empty() {
+                let choice = Dispatch::position(&mut dispatches, node.id);
+                dispatches[choice].jobs.push(index);
+                continue;
+            }
             let mut choose = |place: &Place| {
                 let choice = &mut chosen[usize::from(place.partition)];
                 if *choice == u16::MAX {
@@ -196,10 +245,7 @@ impl<'a> Wave<'a> {
                         Access::Elsewhere(leader) => leader,
                         Access::Lead | Access::Hold => node.id,
                     });
-                    *choice = dispatches.iter().position(|known| known.node == leader).unwrap_or_else(|| {
-                        dispatches.push(Dispatch { node: leader, jobs: Vec::with_capacity(16) });
-                        dispatches.len() - 1
-                    }) as u16;
+                    *choice = Dispatch::position(&mut dispatches, leader) as u16;
                 }
                 usize::from(*choice)
             };
@@ -243,9 +289,9 @@ impl<'a> Wave<'a> {
         for &index in jobs.iter().rev() {
             let (pending, in_doubt) = (&self.pending[index], doubtful.binary_search(&index).is_ok());
             let (places, writes) = (&self.places[pending.places.clone()], pending.job().writes());
-            let overtaken = written_later.has_any(places);
+            let overtaken = written_later.meets(&pending.job(), places);
             if writes && (in_doubt || pending.reply.is_some()) {
-                written_later.insert_all(places);
+                written_later.insert(&pending.job(), places);
             }
             if in_doubt && (writes || overtaken) {
                 self.fail(index, UNKNOWN_ERROR);
@@ -254,16 +300,16 @@ impl<'a> Wave<'a> {
     }
 
     fn push(&mut self, job: Job<'_>, arguments: Arguments<'a>, places: &[Place]) {
-        let Job { command, database, partition, .. } = job;
+        let Job { command, database, partition, tracker, .. } = job;
         if self.pending.is_empty() {
             self.pending.reserve(32);
             self.places.reserve(32);
             self.gaps.reserve(32);
         }
-        self.busy.insert_all(places);
+        self.busy.insert(&job, places);
         self.places.extend_from_slice(places);
         let places = self.places.len() - places.len()..self.places.len();
-        self.pending.push(Pending { command, arguments, database, partition, places, reply: None });
+        self.pending.push(Pending { command, arguments, database, partition, tracker, places, reply: None });
     }
 
     fn finish(&mut self, index: usize, write: impl FnOnce(&mut Reply)) {
@@ -285,13 +331,25 @@ impl<'a> Wave<'a> {
     }
 }
 
+impl Dispatch {
+    fn position(dispatches: &mut Vec<Self>, node: NodeId) -> usize {
+        dispatches.iter().position(|known| known.node == node).unwrap_or_else(|| {
+            dispatches.push(Self { node, jobs: Vec::with_capacity(16) });
+            dispatches.len() - 1
+        })
+    }
+}
+
 impl Pending<'_> {
     #[inline]
     fn job(&self) -> Job<'_> {
-        let request = match &self.arguments {
-            Arguments::Borrowed(request) => *request,
-            Arguments::Owned(request) => request.as_request(),
-        };
-        Job { command: self.command, request, database: self.database, partition: self.partition }
+        let request = self.arguments.request();
+        Job {
+            command: self.command,
+            request,
+            database: self.database,
+            partition: self.partition,
+            tracker: self.tracker,
+        }
     }
 }

@@ -113,7 +113,7 @@ impl Store {
     /// A primary has its replicas drop the key too. A replica only notes that it lacks it.
     pub(crate) fn drop_copy(&mut self, spot: Spot, journal: &mut impl Journal) {
         if self.partitions[spot.partition].holding == Holding::Primary {
-            return self.drop_everywhere(spot, journal);
+            return self.evict_alone(spot, journal);
         }
         self.partitions[spot.partition].partial = true;
         self.take(spot);
