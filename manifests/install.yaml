@@ -405,6 +405,9 @@ spec:
                 description: "The size that the cluster is heading for: `spec.replicas`, or the autoscaler's choice."
                 format: int32
                 type: integer
+              disk:
+                description: The share of the volumes' budget in use, such as `12%`. Absent when no node has a volume.
+                type: string
               hitRatio:
                 description: The share of reads that found their key, such as `93%`.
                 type: string
@@ -419,6 +422,13 @@ spec:
                       description: The number of partitions of which the node holds a copy.
                       format: int32
                       type: integer
+                    corruptEntries:
+                      description: The entries on disk that failed their checksum and were dropped since the node started. Absent when none has.
+                      format: int64
+                      type: integer
+                    diskFailure:
+                      description: Why the node's disk is out of service. The node serves from memory until its pod is restarted.
+                      type: string
                     name:
                       description: The node's pod.
                       type: string
@@ -855,6 +865,24 @@ spec:
               observedGeneration: -1
             description: The policy as the operator last saw it. Live figures are rounded.
             properties:
+              byTier:
+                description: The figures of each of `tiers`.
+                items:
+                  properties:
+                    entries:
+                      description: "For L3: the number of keys on disk, whether or not they are in memory too."
+                      type: string
+                    hits:
+                      description: The number of reads that the tier answered.
+                      type: string
+                    size:
+                      description: "For L2 and L3: the space that the keys take there."
+                      type: string
+                    tier:
+                      description: "`L1`, `L2` or `L3`."
+                      type: string
+                  type: object
+                type: array
               conditions:
                 description: "`Ready`, `Reconciling` and `Stalled`, as kstatus defines them."
                 items:
@@ -915,7 +943,7 @@ spec:
                 description: "`spec.prefixes` on one line, for `kubectl get`."
                 type: string
               tiers:
-                description: The tiers that hold the policy's keys, such as `L2`.
+                description: The tiers that hold the policy's keys, such as `L1,L2`. Empty while the policy is not in force.
                 type: string
               warmUp:
                 description: The latest warm-up. Absent when there has been none.
@@ -977,6 +1005,10 @@ rules:
   - apiGroups: [""]
     resources: [pods/resize]
     verbs: [patch]
+  # The StatefulSet makes and deletes claims. The operator only expands them.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [list, watch, patch]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]

@@ -393,6 +393,9 @@ spec:
                 description: "The size that the cluster is heading for: `spec.replicas`, or the autoscaler's choice."
                 format: int32
                 type: integer
+              disk:
+                description: The share of the volumes' budget in use, such as `12%`. Absent when no node has a volume.
+                type: string
               hitRatio:
                 description: The share of reads that found their key, such as `93%`.
                 type: string
@@ -407,6 +410,13 @@ spec:
                       description: The number of partitions of which the node holds a copy.
                       format: int32
                       type: integer
+                    corruptEntries:
+                      description: The entries on disk that failed their checksum and were dropped since the node started. Absent when none has.
+                      format: int64
+                      type: integer
+                    diskFailure:
+                      description: Why the node's disk is out of service. The node serves from memory until its pod is restarted.
+                      type: string
                     name:
                       description: The node's pod.
                       type: string

@@ -365,6 +365,24 @@ spec:
               observedGeneration: -1
             description: The policy as the operator last saw it. Live figures are rounded.
             properties:
+              byTier:
+                description: The figures of each of `tiers`.
+                items:
+                  properties:
+                    entries:
+                      description: "For L3: the number of keys on disk, whether or not they are in memory too."
+                      type: string
+                    hits:
+                      description: The number of reads that the tier answered.
+                      type: string
+                    size:
+                      description: "For L2 and L3: the space that the keys take there."
+                      type: string
+                    tier:
+                      description: "`L1`, `L2` or `L3`."
+                      type: string
+                  type: object
+                type: array
               conditions:
                 description: "`Ready`, `Reconciling` and `Stalled`, as kstatus defines them."
                 items:
@@ -425,7 +443,7 @@ spec:
                 description: "`spec.prefixes` on one line, for `kubectl get`."
                 type: string
               tiers:
-                description: The tiers that hold the policy's keys, such as `L2`.
+                description: The tiers that hold the policy's keys, such as `L1,L2`. Empty while the policy is not in force.
                 type: string
               warmUp:
                 description: The latest warm-up. Absent when there has been none.

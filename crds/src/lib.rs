@@ -26,7 +26,7 @@ pub use cluster::{
     AutoscalingStatus, CacheCluster, CacheClusterSpec, CacheClusterStatus, NodeStatus, PartitionsStatus, Service,
     ServiceType, ValidAutoscaling, ValidCluster, ValidL3, WhenDeleted,
 };
-pub use policy::{CachePolicy, CachePolicySpec, CachePolicyStatus, WarmUpStatus};
+pub use policy::{CachePolicy, CachePolicySpec, CachePolicyStatus, TierStatus, WarmUpStatus};
 pub use problems::{Problem, Problems};
 
 /// The API group of both resources.

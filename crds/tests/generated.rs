@@ -31,12 +31,29 @@ cache.yaml:8: spec.memroy: unknown field; did you mean memory?
 It reads YAML or JSON in UTF-8 or UTF-16, up to 4 MiB a file, and passes over resources of other kinds. In a directory
 it reads every `.yaml`, `.yml` and `.json` file at any depth, except hidden ones and `kustomization.yaml`. Of two
 policies that claim one prefix, it takes the first that it reads for the older. It cannot see a change to an immutable
-field, since it does not know the present value. In `podTemplate` it checks names and types, but not how they combine
-with the generated pod.
+field, since it does not know the present value. In `podTemplate` it checks names and types, and that the labels that
+select the nodes and the nodes' memory are left alone, but not whether Kubernetes would accept the merged pod.
 
 The API server cannot judge `podTemplate`, the syntax of `limits.keyPattern` and of the Service's labels and
 annotations, the range of a quoted `cpu`, the order of durations within one second, `l1.size` against `memory`, or a
 prefix claimed twice. It accepts such a mistake, and the operator reports it in the resource's conditions.
+
+## Volumes
+
+With `l3`, the pod `shop-0` mounts the claim `data-shop-0` at `/data`. Its `fsGroup` is 65532, except on OpenShift,
+which assigns one; `podTemplate` can name another.
+
+| Change | What happens |
+|---|---|
+| `l3` is added or removed | The StatefulSet is replaced while its pods run on, and they then restart one at a time. After a removal, the claims stay, and only the keys that fit in memory do. |
+| `l3.size` is raised | Each pod's claim is expanded, and its node uses the room once the volume has it. The cluster is `ExpandingVolumes` until then, or stalls with `VolumeNotExpanded` if the storage class refuses. |
+| The cluster shrinks | The claims stay, and are used again when it grows. |
+| The cluster is deleted | `whenDeleted: Delete` deletes the claims. Kubernetes marks only claims that have a pod, so one that was idle when `whenDeleted` changed keeps its earlier fate, and one that was idle when `l3.size` changed is kept. |
+
+To replace a volume, delete its claim and then its pod, and wait for `Ready` before the next.
+
+A failed disk leaves the cluster `Ready`, with the reason `DiskFailed` and an Event: its node serves from memory until
+its pod is restarted. A policy that asks for L3 where there is none is `Ready` with the reason `L3Unavailable`.
 ";
 
 fn definitions() -> [Value; 2] {

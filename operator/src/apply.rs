@@ -1,6 +1,7 @@
 //! Writing children: by server-side apply, only on change, and never over what belongs to someone else.
 
 mod compare;
+mod statefulset;
 
 use std::fmt::Debug;
 
@@ -14,6 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+pub use self::statefulset::apply_statefulset;
 use crate::api_call::{CallError, as_operator, call, json_patch};
 use crate::children::metadata::{cluster_label_of, controller_of};
 use crate::children::names::OPERATOR;

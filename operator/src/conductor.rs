@@ -51,6 +51,7 @@ pub struct Orders {
 pub struct NodeOrders {
     pub ip: std::net::IpAddr,
     pub memory_bytes: u64,
+    pub disk_bytes: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -69,6 +70,12 @@ pub struct Standing {
 pub struct NodeStanding {
     pub settings_fingerprint: u64,
     pub usage: Usage,
+}
+
+impl NodeStanding {
+    pub fn disk_failure(&self) -> Option<&str> {
+        self.usage.disk.as_ref()?.failure.as_deref()
+    }
 }
 
 impl Standing {

@@ -10,6 +10,7 @@ use tokio::task::{Id, JoinSet};
 use tracing::{Instrument, error, info_span};
 
 use crate::events::Events;
+use crate::platform::Platform;
 use crate::reconciler::Reconciler;
 use crate::telemetry::Telemetry;
 use crate::watch::{Caches, ClusterKey, Triggers};
@@ -20,8 +21,7 @@ pub struct Context {
     pub caches: Caches,
     pub events: Events,
     pub telemetry: Arc<Telemetry>,
-    /// For clusters that name none.
-    pub node_image: String,
+    pub platform: Platform,
 }
 
 pub struct Controller {

@@ -1,18 +1,19 @@
 //! The Epsilon operator. The [`controller`] gives each cluster a `reconciler`, whose loop is observe, validate, plan,
 //! apply, report, and a `conductor`, which keeps its partition map. These are the parts that they are made of:
 //!
-//! - Observe: [`watch`] mirrors the API server and says which cluster to look at; [`pods`] reads a pod's facts;
-//!   [`node_stream`] talks to one cache node.
+//! - Observe: [`watch`] mirrors the API server and says which cluster to look at; [`pods`] and [`claims`] read
+//!   the facts of a pod and of its volume; [`node_stream`] talks to one cache node.
 //! - Build, with no client: [`children`] has a file for each Kubernetes kind, and [`certificates`] issues and renews.
 //! - Apply: [`apply`] writes a child when it differs, [`secrets`] does so for those that hold what cannot be made
 //!   again, and [`map_store`] keeps the partition map. Each call has a deadline, from [`api_call`].
 //! - Report: [`status`], [`conditions`], [`figures`] and [`events`].
-//! - The process: [`options`], [`leader`] and [`telemetry`].
+//! - The process: [`options`], [`platform`], [`leader`] and [`telemetry`].
 
 pub mod api_call;
 pub mod apply;
 pub mod certificates;
 pub mod children;
+pub mod claims;
 pub mod conditions;
 mod conductor;
 pub mod controller;
@@ -23,6 +24,7 @@ pub mod leader;
 pub mod map_store;
 pub mod node_stream;
 pub mod options;
+pub mod platform;
 pub mod pods;
 mod quantity;
 mod reconciler;

@@ -8,6 +8,7 @@ use epsilon_operator::controller::{self, Context};
 use epsilon_operator::events::Events;
 use epsilon_operator::leader::Leadership;
 use epsilon_operator::options::Options;
+use epsilon_operator::platform::Platform;
 use epsilon_operator::telemetry::{self, Telemetry};
 use epsilon_operator::watch::Caches;
 use kube::Client;
@@ -39,12 +40,13 @@ async fn run(options: &Options, leadership: &mut Option<Leadership>) -> Result<(
     tokio::spawn(telemetry.clone().serve(listener));
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
     let node_image = options.node_image(&client).await?;
+    let platform = Platform::discover(&client, node_image).await.context("cannot list the API groups")?;
     let (caches, mut triggers) = Caches::start(&client, &options.namespaces());
     caches.synced().await;
     telemetry.set_ready();
 
     let events = Events::spawn(client.clone(), options.pod_name.clone());
-    let context = Arc::new(Context { client, caches, events, telemetry, node_image });
+    let context = Arc::new(Context { client, caches, events, telemetry, platform });
     let mut controller = controller::Controller::new(context.clone());
     loop {
         let lease = Leadership::acquire(context.client.clone(), &options.pod_namespace, &options.pod_name).await;

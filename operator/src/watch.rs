@@ -19,6 +19,7 @@ pub use self::scope::CachedChild;
 use self::scope::{Scope, cluster_of_child, cluster_of_policy};
 use self::zones::Zones;
 use crate::children::names;
+use crate::claims::ClaimFacts;
 use crate::pods::PodFacts;
 
 /// Names a cluster, which need not exist: policies may be waiting for it, or its pods may have outlived it.
@@ -42,7 +43,8 @@ impl fmt::Display for ClusterKey {
     }
 }
 
-/// The clusters to look at: each one at first, then each whose resource, policies, children, pods or zones change.
+/// The clusters to look at: each one at first, then each whose resource, policies, children, pods, claims or zones
+/// change.
 ///
 /// A key comes only once its namespace has been listed in full, so what the caches then lack did not exist. Unread
 /// keys are merged, so a standby can leave them until it leads.
@@ -98,6 +100,11 @@ impl Caches {
         let mut facts: Vec<_> = pods.iter().filter_map(|pod| PodFacts::read(pod)).collect();
         facts.sort_by_key(|pod| pod.ordinal);
         facts
+    }
+
+    pub fn claim_of(&self, pod: &PodFacts) -> Option<ClaimFacts> {
+        let claim = ObjectRef::new(&names::claim(&pod.name)).within(&pod.namespace);
+        ClaimFacts::read(self.scope(&pod.namespace)?.claims.get(&claim).filter(|_| pod.has_volume)?.as_ref())
     }
 
     /// A StatefulSet, Service, disruption budget or Secret that carries a cluster's label.

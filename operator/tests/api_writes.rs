@@ -6,11 +6,14 @@ use std::sync::Arc;
 use axum::http::{Method, StatusCode, Uri};
 use axum::{Json, Router};
 use epsilon_crds::{CacheCluster, CacheClusterStatus, ValidCluster};
-use epsilon_operator::apply::{Applied, ApplyError, apply_child};
-use epsilon_operator::children::client_service;
+use epsilon_operator::apply::{Applied, ApplyError, apply_child, apply_statefulset};
+use epsilon_operator::children::{client_service, statefulset};
+use epsilon_operator::claims::{ClaimFacts, Expansion, expand_claim};
 use epsilon_operator::map_store::{Loaded, MapStore, Stored};
+use epsilon_operator::platform::Platform;
 use epsilon_operator::pods::{Deletion, PodFacts, delete_pod};
 use epsilon_operator::status::{StatusWrite, StatusWriter};
+use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Service;
 use kube::core::DeserializeGuard;
 use kube::{Client, Config, ResourceExt};
@@ -157,4 +160,57 @@ async fn a_pod_that_was_replaced_is_not_deleted() {
     let pod = PodFacts { namespace, name, uid, ..PodFacts::default() };
     assert_eq!(delete_pod(&client, &pod).await.unwrap(), Deletion::Gone);
     assert_eq!(calls.body(0)["preconditions"]["uid"], "old");
+}
+
+fn statefulset_with(l3: Value) -> StatefulSet {
+    let platform = Platform { node_image: "epsilon:1".to_owned(), assigns_volume_group: false };
+    statefulset(&shop(json!({"l3": l3})), &platform, 3).unwrap()
+}
+
+#[tokio::test]
+async fn a_statefulset_with_other_claims_is_deleted_without_its_pods() {
+    let small = json!({"size": "1Gi"});
+    for (old, new) in [
+        (Value::Null, small.clone()),
+        (small.clone(), Value::Null),
+        (small.clone(), json!({"size": "2Gi"})),
+        (json!({"size": "1Gi", "storageClassName": "fast"}), small),
+    ] {
+        let mut live = statefulset_with(old);
+        live.metadata.uid = Some("old".to_owned());
+        let (client, calls) = api_server([live_owner(), Refuse(409, "AlreadyExists"), With(json!(live))]).await;
+        assert_eq!(apply_statefulset(&client, statefulset_with(new), Some(&live)).await.unwrap(), None);
+        assert_eq!(calls.lines()[2], "DELETE statefulsets/shop");
+        assert_eq!(calls.body(2), json!({"propagationPolicy": "Orphan", "preconditions": {"uid": "old"}}));
+    }
+}
+
+#[tokio::test]
+async fn a_statefulset_stays_if_its_successor_would_be_refused() {
+    let (client, calls) = api_server([live_owner(), Refuse(422, "Invalid")]).await;
+    let (live, desired) = (statefulset_with(Value::Null), statefulset_with(json!({"size": "1Gi"})));
+    assert!(matches!(apply_statefulset(&client, desired, Some(&live)).await, Err(ApplyError::Invalid { .. })));
+    assert_eq!(calls.lines(), ["GET cacheclusters/shop", "POST statefulsets"]);
+}
+
+#[tokio::test]
+async fn the_fate_of_the_volumes_changes_in_place() {
+    let (client, calls) = api_server([live_owner(), Echo("3")]).await;
+    let live = statefulset_with(json!({"size": "1Gi"}));
+    let desired = statefulset_with(json!({"size": "1024Mi", "whenDeleted": "Delete"}));
+    assert!(apply_statefulset(&client, desired, Some(&live)).await.unwrap().is_some());
+    assert_eq!(calls.lines()[1], "PATCH statefulsets/shop");
+}
+
+#[tokio::test]
+async fn a_claim_is_expanded_only_as_it_was_seen_and_a_refusal_is_no_error() {
+    let (client, calls) = api_server([Echo("8"), Refuse(409, "Conflict"), Refuse(403, "Forbidden")]).await;
+    let (namespace, name, version) = ("retail".to_owned(), "data-shop-0".to_owned(), "7".to_owned());
+    let claim = ClaimFacts { namespace, name, version, ..ClaimFacts::default() };
+    let size = shop(json!({"l3": {"size": "2Gi"}})).l3.unwrap().size;
+    for expected in [Expansion::Requested, Expansion::Overtaken, Expansion::Refused(String::new())] {
+        assert_eq!(expand_claim(&client, &claim, &size).await.unwrap(), expected);
+    }
+    let spec = json!({"resources": {"requests": {"storage": "2Gi"}}});
+    assert_eq!(calls.body(0), json!({"metadata": {"resourceVersion": "7"}, "spec": spec}));
 }

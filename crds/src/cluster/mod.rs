@@ -6,6 +6,7 @@ mod status;
 mod tiers;
 mod validate;
 
+pub use pod_template::{CLUSTER_LABEL, COMPONENT_LABEL, NODE_COMPONENT, NODE_CONTAINER};
 pub(crate) use spec::REPLICATION_FACTOR;
 pub use spec::{
     Auth, Autoscaling, CacheCluster, CacheClusterSpec, Failover, Rebalance, ScaleDown, ScaleUp, Service, ServiceType,

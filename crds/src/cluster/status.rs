@@ -29,6 +29,9 @@ pub struct CacheClusterStatus {
     pub copies: i32,
     /// The share of the data budget in use, such as `61%`.
     pub memory: String,
+    /// The share of the volumes' budget in use, such as `12%`. Absent when no node has a volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk: Option<String>,
     /// The share of reads that found their key, such as `93%`.
     pub hit_ratio: String,
     /// What the cluster is doing, such as `Rebalancing 38%`.
@@ -67,6 +70,12 @@ pub struct NodeStatus {
     pub primaries: i32,
     /// The number of partitions of which the node holds a copy.
     pub copies: i32,
+    /// Why the node's disk is out of service. The node serves from memory until its pod is restarted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk_failure: Option<String>,
+    /// The entries on disk that failed their checksum and were dropped since the node started. Absent when none has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub corrupt_entries: Option<i64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -95,6 +104,7 @@ impl Default for CacheClusterStatus {
             ready: String::new(),
             copies: 0,
             memory: String::new(),
+            disk: None,
             hit_ratio: String::new(),
             phase: String::new(),
             partitions: PartitionsStatus::default(),

@@ -73,7 +73,6 @@ impl CacheCluster {
         names::review_annotations(&mut review, "spec.service.annotations", spec.service.annotations.keys());
 
         let cluster = ValidCluster {
-            name,
             namespace: self.metadata.namespace.clone().unwrap_or_default(),
             uid: self.metadata.uid.clone().unwrap_or_default(),
             replicas,
@@ -98,7 +97,8 @@ impl CacheCluster {
             l3: spec.l3.as_ref().map(|spec| tiers::read_l3(&mut review, spec)),
             auth_required: spec.auth.required,
             service: spec.service.clone(),
-            pod_template: pod_template::read(&mut review, &spec.pod_template),
+            pod_template: pod_template::read(&mut review, &name, &spec.pod_template),
+            name,
         };
         review.conclude(cluster)
     }

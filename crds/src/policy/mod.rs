@@ -6,5 +6,5 @@ mod status;
 mod tiers;
 
 pub use spec::{CachePolicy, CachePolicySpec, Eviction, EvictionAlgorithm, Limits, Replication, ReplicationMode, Ttl};
-pub use status::{CachePolicyStatus, WarmUpStatus};
+pub use status::{CachePolicyStatus, TierStatus, WarmUpStatus};
 pub use tiers::{Compression, CompressionAlgorithm, CompressionWhen, L1, Tier, Write, WriteMode};

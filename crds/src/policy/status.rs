@@ -17,7 +17,7 @@ pub struct CachePolicyStatus {
     pub conditions: Vec<Condition>,
     /// `spec.prefixes` on one line, for `kubectl get`.
     pub prefixes: String,
-    /// The tiers that hold the policy's keys, such as `L2`.
+    /// The tiers that hold the policy's keys, such as `L1,L2`. Empty while the policy is not in force.
     pub tiers: String,
     /// The number of keys, such as `48k`.
     pub entries: String,
@@ -29,9 +29,26 @@ pub struct CachePolicyStatus {
     pub evictions: String,
     /// The number of keys that expired.
     pub expirations: String,
+    /// The figures of each of `tiers`.
+    pub by_tier: Vec<TierStatus>,
     /// The latest warm-up. Absent when there has been none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warm_up: Option<WarmUpStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct TierStatus {
+    /// `L1`, `L2` or `L3`.
+    pub tier: String,
+    /// The number of reads that the tier answered.
+    pub hits: String,
+    /// For L3: the number of keys on disk, whether or not they are in memory too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub entries: Option<String>,
+    /// For L2 and L3: the space that the keys take there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,6 +70,7 @@ impl Default for CachePolicyStatus {
             hit_ratio: String::new(),
             evictions: String::new(),
             expirations: String::new(),
+            by_tier: Vec::new(),
             warm_up: None,
         }
     }

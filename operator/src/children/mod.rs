@@ -9,10 +9,14 @@ pub mod service;
 pub mod statefulset;
 
 pub use disruption_budget::disruption_budget;
-pub use pod::PodTemplateError;
 pub use secret::connection_secret;
 pub use service::{client_service, headless_service};
 pub use statefulset::{statefulset, template_hash};
+
+#[cfg(test)]
+pub(crate) fn platform(node_image: &str) -> crate::platform::Platform {
+    crate::platform::Platform { node_image: node_image.to_owned(), assigns_volume_group: false }
+}
 
 #[cfg(test)]
 pub(crate) fn shop(spec: serde_json::Value) -> epsilon_crds::ValidCluster {

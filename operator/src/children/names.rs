@@ -2,21 +2,23 @@
 //! and the disruption budget have the cluster's own name.
 
 use epsilon_control::Ordinal;
+pub use epsilon_crds::cluster::{CLUSTER_LABEL, COMPONENT_LABEL, NODE_COMPONENT, NODE_CONTAINER};
 
-/// On every child and pod. The operator watches nothing that lacks it.
-pub const CLUSTER_LABEL: &str = "cache.epsilon.dev/cluster";
-/// Tells cache nodes from any other pod of the cluster.
-pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
-pub const NODE_COMPONENT: &str = "cache";
 /// On a pod: everything about it that only a restart can change.
 pub const TEMPLATE_HASH_ANNOTATION: &str = "cache.epsilon.dev/template-hash";
-pub const NODE_CONTAINER: &str = "cache";
+/// The claim template, and the volume that it gives each pod.
+pub const DATA_VOLUME: &str = "data";
 pub const CLUSTER_UID_VARIABLE: &str = "CACHE_CLUSTER_UID";
 /// The operator, as a field manager and a source of Events.
 pub const OPERATOR: &str = "epsilon-operator";
+const HEADLESS_SUFFIX: &str = "-nodes";
 
 pub fn headless_service(cluster: &str) -> String {
-    format!("{cluster}-nodes")
+    format!("{cluster}{HEADLESS_SUFFIX}")
+}
+
+pub fn cluster_of_headless_service(service: &str) -> Option<&str> {
+    service.strip_suffix(HEADLESS_SUFFIX)
 }
 
 pub fn connection_secret(cluster: &str) -> String {
@@ -37,6 +39,10 @@ pub fn map(cluster: &str) -> String {
 
 pub fn pod(cluster: &str, ordinal: Ordinal) -> String {
     format!("{cluster}-{ordinal}")
+}
+
+pub fn claim(pod: &str) -> String {
+    format!("{DATA_VOLUME}-{pod}")
 }
 
 pub fn ordinal_of(cluster: &str, pod: &str) -> Option<Ordinal> {

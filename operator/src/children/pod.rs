@@ -8,43 +8,34 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::metadata::{child_labels, node_labels, node_selector};
-use super::names::{self, CLUSTER_UID_VARIABLE, NODE_CONTAINER, TEMPLATE_HASH_ANNOTATION};
+use super::names::{self, CLUSTER_UID_VARIABLE, DATA_VOLUME, NODE_CONTAINER, TEMPLATE_HASH_ANNOTATION};
 use super::service::CLIENT_PORTS;
 use crate::digest::short_digest;
+use crate::platform::Platform;
 
 const TLS_VOLUME: &str = "internal-tls";
 const TLS_DIRECTORY: &str = "/var/run/epsilon/internal-tls";
 /// What a stopping node is given beyond the time to copy its data.
 const STOP_SECONDS: u64 = 30;
 const MAX_GRACE_SECONDS: u64 = 3600;
+const DATA_DIRECTORY: &str = "/data";
+/// Any group would do: the kubelet gives it the volume, and adds it to the process, whatever its UID.
+const VOLUME_GROUP: u32 = 65532;
 
-#[derive(Debug, thiserror::Error)]
-pub enum PodTemplateError {
-    #[error("spec.podTemplate must be part of a pod template: {0}")]
-    Unreadable(#[from] serde_json::Error),
-    #[error("spec.podTemplate.metadata.labels.{key} is {value:?}; remove it, since that label selects the nodes")]
-    SelectorLabel { key: String, value: String },
-    #[error("spec.podTemplate sets the memory of the container {NODE_CONTAINER} to {0}; set spec.memory instead")]
-    Memory(String),
-}
-
-pub(super) fn pod_template(cluster: &ValidCluster, image: &str) -> Result<PodTemplateSpec, PodTemplateError> {
+pub(super) fn pod_template(cluster: &ValidCluster, platform: &Platform) -> serde_json::Result<PodTemplateSpec> {
+    let image = cluster.image.as_deref().unwrap_or(&platform.node_image);
     let mut template = PodTemplateSpec::deserialize(generated(cluster, image))?;
-    template.merge_from(PodTemplateSpec::deserialize(&cluster.pod_template)?);
-
-    let labels = template.metadata.get_or_insert_default().labels.get_or_insert_default();
-    if let Some((key, _)) = node_labels(&cluster.name).into_iter().find(|(key, value)| labels[key] != *value) {
-        return Err(PodTemplateError::SelectorLabel { value: labels[&key].clone(), key });
+    if cluster.l3.is_some() {
+        template.merge_from(PodTemplateSpec::deserialize(disk(platform))?);
     }
+    template.merge_from(PodTemplateSpec::deserialize(&cluster.pod_template)?);
 
     // Memory, and what follows from it, goes in after the hash is taken, because a running pod can be resized.
     let hash = short_digest(&template);
     template.spec.get_or_insert_default().termination_grace_period_seconds.get_or_insert(grace_seconds(cluster));
     let ResourceRequirements { requests, limits, .. } = node_resources(&mut template);
     for amounts in [requests, limits] {
-        if let Some(written) = amounts.get_or_insert_default().insert("memory".to_owned(), cluster.memory.clone()) {
-            return Err(PodTemplateError::Memory(written.0));
-        }
+        amounts.get_or_insert_default().insert("memory".to_owned(), cluster.memory.clone());
     }
     let annotations = template.metadata.get_or_insert_default().annotations.get_or_insert_default();
     annotations.insert(TEMPLATE_HASH_ANNOTATION.to_owned(), hash);
@@ -54,7 +45,8 @@ pub(super) fn pod_template(cluster: &ValidCluster, image: &str) -> Result<PodTem
 /// Twice the time that a full node takes to hand off single copies. It exits as soon as it has, but a larger figure is
 /// not free: deleting a namespace takes half of it whatever the pods do.
 fn grace_seconds(cluster: &ValidCluster) -> i64 {
-    (STOP_SECONDS + 2 * cluster.memory_bytes.div_ceil(cluster.copy_bytes_per_second)).min(MAX_GRACE_SECONDS) as i64
+    let held_bytes = cluster.memory_bytes + cluster.l3.as_ref().map_or(0, |l3| l3.size_bytes);
+    (STOP_SECONDS + 2 * held_bytes.div_ceil(cluster.copy_bytes_per_second)).min(MAX_GRACE_SECONDS) as i64
 }
 
 /// A merge adds containers at the end, so the node's is the first.
@@ -93,6 +85,21 @@ fn generated(cluster: &ValidCluster, image: &str) -> Value {
             }]}},
         },
     })
+}
+
+/// The volume's size is not here but in the node's settings, because it grows under a running pod.
+fn disk(platform: &Platform) -> Value {
+    json!({"spec": {
+        "containers": [{
+            "name": NODE_CONTAINER,
+            "env": [{"name": "CACHE_DATA_DIR", "value": DATA_DIRECTORY}],
+            "volumeMounts": [{"name": DATA_VOLUME, "mountPath": DATA_DIRECTORY}],
+        }],
+        "securityContext": {
+            "fsGroup": (!platform.assigns_volume_group).then_some(VOLUME_GROUP),
+            "fsGroupChangePolicy": "OnRootMismatch",
+        },
+    }})
 }
 
 fn container(cluster: &ValidCluster, image: &str) -> Value {
@@ -143,10 +150,10 @@ fn container(cluster: &ValidCluster, image: &str) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::children::shop;
+    use crate::children::{platform, shop};
 
-    fn merged(overlay: Value) -> Result<Value, PodTemplateError> {
-        pod_template(&shop(json!({"podTemplate": overlay})), "epsilon:1").map(|template| json!(template))
+    fn merged(overlay: Value) -> serde_json::Result<Value> {
+        pod_template(&shop(json!({"podTemplate": overlay})), &platform("epsilon:1")).map(|template| json!(template))
     }
 
     #[test]
@@ -175,11 +182,16 @@ mod tests {
     }
 
     #[test]
-    fn an_overlay_may_not_change_the_selector_or_the_memory() {
-        let relabelled = merged(json!({"metadata": {"labels": {names::CLUSTER_LABEL: "cart"}}}));
-        assert!(matches!(relabelled, Err(PodTemplateError::SelectorLabel { value, .. }) if value == "cart"));
-        let node = json!({"name": "cache", "resources": {"limits": {"memory": "2Gi"}}});
-        let resized = merged(json!({"spec": {"containers": [node]}}));
-        assert!(matches!(resized, Err(PodTemplateError::Memory(amount)) if amount == "2Gi"));
+    fn a_volume_is_mounted_for_a_group_that_the_platform_or_the_overlay_may_choose() {
+        let pod = |assigns_volume_group, overlay: Value| {
+            let cluster = shop(json!({"l3": {"size": "1Gi"}, "podTemplate": {"spec": {"securityContext": overlay}}}));
+            let platform = Platform { assigns_volume_group, ..platform("epsilon:1") };
+            json!(pod_template(&cluster, &platform).unwrap().spec)
+        };
+        let node = &pod(false, json!({}))["containers"][0];
+        assert_eq!(node["volumeMounts"][1], json!({"name": "data", "mountPath": "/data"}));
+        assert!(node["env"].as_array().unwrap().contains(&json!({"name": "CACHE_DATA_DIR", "value": "/data"})));
+        let pods = [pod(false, json!({})), pod(true, json!({})), pod(false, json!({"fsGroup": 7}))];
+        assert_eq!(pods.map(|mut pod| pod["securityContext"]["fsGroup"].take()), [json!(65532), Value::Null, json!(7)]);
     }
 }

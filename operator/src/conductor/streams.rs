@@ -12,7 +12,7 @@ use epsilon_planner::coordinator::Coordinator;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::{Orders, elapsed_ms};
+use super::{NodeOrders, Orders, elapsed_ms};
 use crate::node_stream::{NodeEvent, NodeStream, Target};
 
 const POLLS_PER_FAILOVER: u64 = 8;
@@ -34,8 +34,8 @@ struct Open {
     ip: IpAddr,
     serial: u64,
     stream: NodeStream,
-    /// The fingerprint and the memory of the settings that it was last given.
-    configured: Option<(u64, u64)>,
+    /// The fingerprint of the common settings that it was last given, and its own.
+    configured: Option<(u64, NodeOrders)>,
     /// Its last report, without the clock and the usage.
     gist: Option<Report>,
 }
@@ -64,9 +64,13 @@ impl Streams {
             });
             open.stream.set_poll_interval(poll_interval);
             open.stream.set_credentials(orders.credentials.clone());
-            let configured = (orders.settings.fingerprint, node.memory_bytes);
+            let configured = (orders.settings.fingerprint, *node);
             if open.configured.replace(configured) != Some(configured) {
-                let settings = Settings { memory_bytes: Some(node.memory_bytes), ..Settings::clone(&orders.settings) };
+                let settings = Settings {
+                    memory_bytes: Some(node.memory_bytes),
+                    disk_bytes: node.disk_bytes,
+                    ..Settings::clone(&orders.settings)
+                };
                 open.stream.send_settings(Arc::new(settings));
             }
         }

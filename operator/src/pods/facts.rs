@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::{
 };
 use kube::ResourceExt;
 
-use crate::children::metadata::cluster_label_of;
+use crate::children::metadata::{cluster_label_of, controller_of};
 use crate::children::names::{self, CLUSTER_UID_VARIABLE, NODE_CONTAINER, TEMPLATE_HASH_ANNOTATION};
 use crate::quantity;
 
@@ -26,6 +26,12 @@ pub struct PodFacts {
     pub host: Option<String>,
     pub ready: bool,
     pub terminating: bool,
+    /// Its containers have stopped for good, as after an eviction by the kubelet.
+    pub ended: bool,
+    /// It has no controller, as while its StatefulSet is being replaced.
+    pub orphaned: bool,
+    /// It mounts its claim, for L3.
+    pub has_volume: bool,
     pub template_hash: Option<String>,
     /// The limit in the pod's spec.
     pub requested_memory_bytes: u64,
@@ -58,6 +64,8 @@ pub struct Failure {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
     Unschedulable,
+    /// The scheduler cannot tell a volume that is being made from one that never will be.
+    VolumeUnbound,
     ImageUnavailable,
     CannotStart,
     Crashing,
@@ -68,6 +76,7 @@ impl FailureKind {
     pub fn reason(self) -> &'static str {
         match self {
             Self::Unschedulable => "Unschedulable",
+            Self::VolumeUnbound => "VolumeUnbound",
             Self::ImageUnavailable => "ImageUnavailable",
             Self::CannotStart => "CannotStart",
             Self::Crashing => "Crashing",
@@ -88,6 +97,7 @@ impl PodFacts {
         let memory_bytes =
             running.and_then(|running| memory_limit(running.resources.as_ref())).unwrap_or(requested_memory_bytes);
         let has_ended = matches!(status.phase.as_deref(), Some("Failed" | "Succeeded"));
+        let mut claims = spec.volumes.iter().flatten().filter_map(|volume| volume.persistent_volume_claim.as_ref());
         Some(Self {
             namespace: pod.namespace()?,
             ordinal: names::ordinal_of(cluster_label_of(&pod.metadata)?, &name)?,
@@ -97,6 +107,9 @@ impl PodFacts {
             host: spec.node_name.clone(),
             ready: condition(status, "Ready", "True").is_some(),
             terminating: pod.metadata.deletion_timestamp.is_some(),
+            ended: has_ended,
+            orphaned: controller_of(&pod.metadata).is_none(),
+            has_volume: claims.any(|claim| claim.claim_name == names::claim(&name)),
             template_hash: pod.annotations().get(TEMPLATE_HASH_ANNOTATION).cloned(),
             requested_memory_bytes,
             memory_bytes,
@@ -134,7 +147,9 @@ fn unsettled_resize(status: &PodStatus) -> Resize {
 
 fn failure(status: &PodStatus) -> Option<(FailureKind, String)> {
     if let Some(message) = explained(condition(status, "PodScheduled", "False"), "Unschedulable") {
-        return Some((FailureKind::Unschedulable, format!("cannot be scheduled: {message}")));
+        let is_unbound = message.contains("unbound immediate PersistentVolumeClaims");
+        let kind = if is_unbound { FailureKind::VolumeUnbound } else { FailureKind::Unschedulable };
+        return Some((kind, format!("cannot be scheduled: {message}")));
     }
     status.init_container_statuses.iter().chain(&status.container_statuses).flatten().find_map(container_failure)
 }
@@ -168,11 +183,11 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
-    use crate::children::{shop, statefulset};
+    use crate::children::{platform, shop, statefulset};
 
     /// Of the pod that the StatefulSet would make.
     fn facts(status: Value) -> PodFacts {
-        let mut pod = json!(statefulset(&shop(json!({})), "epsilon:1", 3).unwrap().spec.unwrap().template);
+        let mut pod = json!(statefulset(&shop(json!({})), &platform("epsilon:1"), 3).unwrap().spec.unwrap().template);
         for (field, value) in [("name", "shop-2"), ("namespace", "retail"), ("uid", "pod-uid")] {
             pod["metadata"][field] = value.into();
         }
@@ -223,5 +238,8 @@ mod tests {
 
         let unschedulable = json!({"type": "PodScheduled", "status": "False", "reason": "Unschedulable"});
         assert_eq!(facts(json!({"conditions": [unschedulable]})).failure.unwrap().kind, FailureKind::Unschedulable);
+        let mut unbound = unschedulable;
+        unbound["message"] = "0/3 nodes are available: pod has unbound immediate PersistentVolumeClaims.".into();
+        assert_eq!(facts(json!({"conditions": [unbound]})).failure.unwrap().kind, FailureKind::VolumeUnbound);
     }
 }

@@ -1,11 +1,14 @@
 //! One cluster's policies: which of them the nodes enforce, and the status of each.
 
+#[cfg(test)]
+mod tests;
+mod usage;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use epsilon_control::Policy;
-use epsilon_control::report::PolicyUsage;
 use epsilon_crds::{CachePolicy, CachePolicyStatus, Claimant, Verdict, settle_claims};
 use jiff::Timestamp;
 use kube::core::DeserializeGuard;
@@ -16,12 +19,14 @@ use crate::api_call::CallError;
 use crate::conditions::{Health, READY, holds};
 use crate::conductor::Standing;
 use crate::controller::Context;
-use crate::figures::{self, Paced};
+use crate::figures::Paced;
 use crate::status::{StatusWrite, StatusWriter};
 use crate::watch::ClusterKey;
+use usage::Figures;
 
 /// The rest wait for the next pass, so that the cluster's own affairs never wait behind a thousand statuses.
 const MAX_WRITES_PER_PASS: usize = 25;
+const L3_UNAVAILABLE: &str = "L3Unavailable";
 
 #[derive(Default)]
 pub struct Policies {
@@ -30,11 +35,21 @@ pub struct Policies {
 }
 
 /// The nodes that are to enforce the policies.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Enforcers<'a> {
     pub standing: Option<&'a Standing>,
     /// Of the settings that hold the present policies.
     pub settings_fingerprint: u64,
+    pub disk: Disk,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Disk {
+    #[default]
+    Absent,
+    /// The cluster has `l3`, and some of its pods have yet to be restarted with a volume.
+    Coming,
+    Present,
 }
 
 struct Known {
@@ -43,18 +58,19 @@ struct Known {
     policy: Option<Policy>,
     problem: Option<String>,
     verdict: Verdict,
-    status: StatusWriter<CachePolicy>,
-    figures: Paced<Option<[String; 5]>>,
+    /// `None` until the first report.
+    status: Option<StatusWriter<CachePolicy>>,
+    figures: Paced<Option<Figures>>,
 }
 
 impl Policies {
-    pub fn observe(&mut self, resources: Vec<Arc<DeserializeGuard<CachePolicy>>>, context: &Context) {
+    pub fn observe(&mut self, resources: Vec<Arc<DeserializeGuard<CachePolicy>>>) {
         let mut before = std::mem::take(&mut self.by_name);
         for resource in resources.into_iter().filter(|resource| resource.meta().deletion_timestamp.is_none()) {
             let known = before.remove(&resource.name_any()).filter(|known| known.resource.uid() == resource.uid());
             let edited =
                 known.as_ref().is_none_or(|known| known.resource.meta().generation != resource.meta().generation);
-            let mut known = known.unwrap_or_else(|| Known::new(resource.clone(), context));
+            let mut known = known.unwrap_or_else(|| Known::new(resource.clone()));
             known.resource = resource;
             if edited {
                 known.resolve();
@@ -86,35 +102,45 @@ impl Policies {
         context: &Context,
     ) -> Result<(), CallError> {
         let (mut writes, mut result) = (0, Ok(()));
+        let writer = || StatusWriter::new(context.client.clone());
         self.has_backlog = false;
         for known in self.by_name.values_mut() {
             if writes == MAX_WRITES_PER_PASS {
                 self.has_backlog = true;
                 break;
             }
-            let previous = known.status.current(&known.resource).cloned().unwrap_or_default();
+            let current = known.status.get_or_insert_with(writer).current(&known.resource);
+            let previous = current.cloned().unwrap_or_default();
             let status = known.next_status(&previous, key, enforcers);
-            let turn =
-                report::turn(&previous.conditions, &status.conditions).filter(|turn| turn.type_ != READY).cloned();
-            match known.status.write(&known.resource, status).await {
-                Ok(StatusWrite::Unchanged) => continue,
-                Ok(_) => turn
-                    .into_iter()
-                    .for_each(|turn| context.events.warning(&*known.resource, &turn.reason, turn.message)),
+            let turn = report::turn(&previous.conditions, &status.conditions)
+                .filter(|turn| turn.type_ != READY || turn.reason == L3_UNAVAILABLE)
+                .cloned();
+            match known.status.get_or_insert_with(writer).write(&known.resource, status).await {
+                Ok(StatusWrite::Unchanged) => {}
+                Ok(_) => {
+                    writes += 1;
+                    turn.into_iter()
+                        .for_each(|turn| context.events.warning(&*known.resource, &turn.reason, turn.message));
+                }
                 // One that the API server refuses must not keep the others from theirs.
                 Err(error @ CallError::Refused(_)) => result = Err(error),
                 Err(error) => return Err(error),
             }
-            writes += usize::from(result.is_ok());
         }
         result
     }
 }
 
 impl Known {
-    fn new(resource: Arc<DeserializeGuard<CachePolicy>>, context: &Context) -> Self {
-        let status = StatusWriter::new(context.client.clone());
-        Self { resource, policy: None, problem: None, verdict: Verdict::Accepted, status, figures: Paced::default() }
+    fn new(resource: Arc<DeserializeGuard<CachePolicy>>) -> Self {
+        Self {
+            resource,
+            policy: None,
+            problem: None,
+            verdict: Verdict::Accepted,
+            status: None,
+            figures: Paced::default(),
+        }
     }
 
     fn resolve(&mut self) {
@@ -142,25 +168,21 @@ impl Known {
         let generation = self.resource.meta().generation.unwrap_or_default();
         let was_ready = previous.observed_generation == generation && holds(&previous.conditions, READY);
         let health = self.health(key, enforcers, was_ready);
+        let in_force = self.policy.as_ref().filter(|_| self.verdict == Verdict::Accepted).zip(enforcers);
+        let tiers = in_force.map(|(policy, enforcers)| usage::tiers(policy, enforcers.disk)).unwrap_or_default();
         let mut status = CachePolicyStatus {
             observed_generation: generation,
             conditions: health.conditions(&previous.conditions, generation, Timestamp::now()),
             prefixes: self.resource.0.as_ref().map(|resource| resource.spec.prefixes_column()).unwrap_or_default(),
-            tiers: "L2".to_owned(),
+            tiers: tiers.join(","),
             ..previous.clone()
         };
         let standing = enforcers.and_then(|enforcers| enforcers.standing).filter(|standing| standing.is_measured());
-        let shown = match standing {
-            _ if enforcers.is_none() || self.policy.is_none() || self.verdict != Verdict::Accepted => {
-                Some(Default::default())
-            }
-            Some(standing) if health.ready => {
-                self.figures.offer(Some(figures_of(&self.resource.name_any(), standing)), Instant::now()).clone()
-            }
-            _ => None,
-        };
-        if let Some(shown) = shown {
-            [status.entries, status.memory, status.hit_ratio, status.evictions, status.expirations] = shown;
+        if in_force.is_none() {
+            Figures::default().show(&tiers, &mut status);
+        } else if let Some(standing) = standing.filter(|_| health.ready || self.problem.is_some()) {
+            let latest = Figures::of(&self.resource.name_any(), standing);
+            self.figures.offer(Some(latest), Instant::now()).iter().for_each(|shown| shown.show(&tiers, &mut status));
         }
         status
     }
@@ -174,30 +196,28 @@ impl Known {
             verdict @ Verdict::Lost { .. } => return Health::stalled("PrefixConflict", verdict.to_string()),
             verdict @ Verdict::TooMany => return Health::stalled("TooManyPolicies", verdict.to_string()),
         }
-        let Some(Enforcers { standing, settings_fingerprint }) = enforcers else {
+        let Some(Enforcers { standing, settings_fingerprint, disk }) = enforcers else {
             return Health::reconciling(
                 "ClusterNotFound",
                 format!("Waiting for a CacheCluster named {} in this namespace", key.name),
             );
         };
         // A node that joins later is given the policies before its first map.
-        if was_ready || standing.is_some_and(|standing| standing.all_apply(settings_fingerprint)) {
-            Health::ready("Applied", format!("Every node of {} enforces the policy", key.name))
-        } else {
-            Health::reconciling("Applying", format!("Waiting for the nodes of {}", key.name))
+        let cluster = &key.name;
+        if !was_ready && !standing.is_some_and(|standing| standing.all_apply(settings_fingerprint)) {
+            return Health::reconciling("Applying", format!("Waiting for the nodes of {cluster}"));
+        }
+        match self.policy.as_ref().and_then(|policy| policy.l3).map(|_| disk) {
+            Some(Disk::Absent) => Health::ready(
+                L3_UNAVAILABLE,
+                format!("The policy asks for L3, but {cluster} has no spec.l3, so its keys are kept in memory only"),
+            ),
+            Some(Disk::Coming) => {
+                Health::reconciling("WaitingForVolumes", format!("Not every node of {cluster} has a volume for L3 yet"))
+            }
+            Some(Disk::Present) | None => {
+                Health::ready("Applied", format!("Every node of {cluster} enforces the policy"))
+            }
         }
     }
-}
-
-/// Entries, memory, hit ratio, evictions and expirations.
-fn figures_of(name: &str, standing: &Standing) -> [String; 5] {
-    let mut total = PolicyUsage::default();
-    standing.nodes.values().filter_map(|node| node.usage.policies.get(name)).for_each(|usage| total += *usage);
-    [
-        figures::count(total.entries),
-        figures::size(total.bytes),
-        figures::percent(total.hits, total.hits + total.misses),
-        figures::count(total.evictions),
-        figures::count(total.expirations),
-    ]
 }

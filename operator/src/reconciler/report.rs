@@ -1,18 +1,24 @@
 //! A cluster's status.
 
-use std::collections::HashMap;
+mod health;
+#[cfg(test)]
+mod tests;
 
-use epsilon_control::MemberState;
+use std::collections::{BTreeMap, HashMap};
+
 use epsilon_control::report::PolicyUsage;
+use epsilon_control::{MemberState, Ordinal};
 use epsilon_crds::{AutoscalingStatus, CacheClusterStatus, NodeStatus, PartitionsStatus, ValidCluster};
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
 use crate::children::metadata::node_selector_text;
-use crate::conditions::{Activity, Health, READY, STALLED, holds};
+use crate::conditions::{Health, READY, STALLED, holds};
 use crate::conductor::Standing;
 use crate::figures::{self, Paced};
 use crate::pods::PodFacts;
+
+pub const DISK_FAILED: &str = "DiskFailed";
 
 pub struct Scene<'a> {
     pub cluster: &'a ValidCluster,
@@ -23,6 +29,8 @@ pub struct Scene<'a> {
     pub standing: Option<&'a Standing>,
     pub trouble: Option<&'a str>,
     pub stall: Option<Health>,
+    /// `None` if every volume is as the spec asks.
+    pub volumes: Option<Health>,
     pub outdated_pods: usize,
     pub resizing: bool,
     pub settings_fingerprint: u64,
@@ -37,6 +45,9 @@ pub struct Reporter {
 #[derive(Clone, Default, PartialEq)]
 struct Figures {
     memory: String,
+    disk: Option<String>,
+    /// Of the nodes that have any.
+    corrupt_entries: BTreeMap<Ordinal, u64>,
     hit_ratio: String,
     /// The autoscaler's: memory, and the estimated gain.
     percents: Option<(i32, i32)>,
@@ -53,7 +64,7 @@ impl Reporter {
         zone_of: impl Fn(&str) -> Option<String>,
     ) -> Option<CacheClusterStatus> {
         let was_ready = previous.observed_generation == generation && holds(&previous.conditions, READY);
-        let (health, phase) = health(scene, was_ready);
+        let (health, phase) = health::with_phase(scene, was_ready);
         let informed = scene.standing.is_some_and(|standing| standing.warmed_up || health.ready);
         if !informed && scene.stall.is_none() && scene.trouble.is_none() && previous.observed_generation == generation {
             return None;
@@ -78,20 +89,31 @@ impl Reporter {
                 moving: standing.summary.moving as i32,
                 restarted_empty: standing.record.restarted_empty.try_into().unwrap_or(i32::MAX),
             };
-            status.nodes = nodes(scene.pods, standing, zone_of);
-            self.show_figures(standing, &mut status);
+            status.nodes = nodes(scene.pods, standing, &previous.nodes, zone_of);
+            self.show_figures(scene.pods, standing, &mut status);
         }
         Some(status)
     }
 
-    fn show_figures(&mut self, standing: &Standing, status: &mut CacheClusterStatus) {
+    fn show_figures(&mut self, pods: &[PodFacts], standing: &Standing, status: &mut CacheClusterStatus) {
         if !standing.is_measured() {
             return;
         }
         let usages = || standing.nodes.values().map(|node| &node.usage);
         let mut total = PolicyUsage::default();
         usages().flat_map(|usage| usage.policies.values()).for_each(|usage| total += *usage);
+        let disks = || standing.nodes.iter().filter_map(|(ordinal, node)| Some((*ordinal, node.usage.disk.as_ref()?)));
         let latest = Figures {
+            disk: disks().next().map(|_| {
+                figures::percent(
+                    disks().map(|(_, disk)| disk.used_bytes).sum(),
+                    disks().map(|(_, disk)| disk.budget_bytes).sum(),
+                )
+            }),
+            corrupt_entries: disks()
+                .map(|(ordinal, disk)| (ordinal, disk.corrupt_entries))
+                .filter(|(_, count)| *count > 0)
+                .collect(),
             memory: figures::percent(
                 usages().map(|usage| usage.used_bytes).sum(),
                 usages().map(|usage| usage.budget_bytes).sum(),
@@ -103,7 +125,10 @@ impl Reporter {
                 .map(|scaling| (scaling.memory_percent, scaling.estimated_hit_ratio_gain_percent)),
         };
         let shown = self.figures.offer(latest, std::time::Instant::now()).clone();
-        (status.memory, status.hit_ratio) = (shown.memory, shown.hit_ratio);
+        (status.memory, status.disk, status.hit_ratio) = (shown.memory, shown.disk, shown.hit_ratio);
+        for (pod, node) in pods.iter().zip(&mut status.nodes) {
+            node.corrupt_entries = shown.corrupt_entries.get(&pod.ordinal).map(|count| count.cast_signed());
+        }
         if let Some((scaling, percents)) = status.autoscaling.as_mut().zip(shown.percents) {
             (scaling.memory_percent, scaling.estimated_hit_ratio_gain_percent) = percents;
         }
@@ -115,7 +140,7 @@ pub fn without_nodes(stall: &Health, previous: &CacheClusterStatus, generation: 
     CacheClusterStatus {
         observed_generation: generation,
         conditions: stall.conditions(&previous.conditions, generation, Timestamp::now()),
-        phase: stall.reason.to_owned(),
+        phase: format!("Stalled: {}", stall.reason),
         ..previous.clone()
     }
 }
@@ -133,64 +158,28 @@ pub fn turn<'a>(previous: &[Condition], now: &'a [Condition]) -> Option<&'a Cond
         .find(is_new)
 }
 
-/// With the phase, for `kubectl get`.
-fn health(scene: &Scene<'_>, was_ready: bool) -> (Health, String) {
-    let health = judge(scene, was_ready);
-    let phase = match (health.reason, scene.standing) {
-        ("Rebalancing", Some(standing)) => format!("Rebalancing {}%", standing.summary.progress_percent),
-        (reason, _) if health.activity == Activity::Stalled => format!("Stalled: {reason}"),
-        (reason, _) => reason.to_owned(),
-    };
-    (health, phase)
+/// The reason and note of an Event for each disk that has just failed, or has more corrupt entries than it had.
+pub fn disk_alarms(previous: &[NodeStatus], now: &[NodeStatus]) -> Vec<(&'static str, String)> {
+    let mut alarms = Vec::new();
+    for NodeStatus { name, disk_failure, corrupt_entries, .. } in now {
+        let before = previous.iter().find(|node| node.name == *name);
+        if let Some(cause) = disk_failure.as_ref().filter(|_| before.is_none_or(|node| node.disk_failure.is_none())) {
+            alarms.push((DISK_FAILED, health::disk_failure_message(name, cause)));
+        }
+        if let Some(count) = corrupt_entries.filter(|count| Some(*count) > before.and_then(|node| node.corrupt_entries))
+        {
+            alarms.push(("CorruptEntries", format!("{name} has dropped {count} entries that failed their checksum")));
+        }
+    }
+    alarms
 }
 
-fn judge(scene: &Scene<'_>, was_ready: bool) -> Health {
-    if let Some(stall) = &scene.stall {
-        return stall.clone();
-    }
-    if let Some(failure) = scene.pods.iter().filter(|pod| !pod.terminating).find_map(|pod| pod.failure.as_ref()) {
-        return Health::stalled("PodFailing", format!("{}: {}", failure.kind.reason(), failure.message));
-    }
-    if let Some(trouble) = scene.trouble {
-        return Health::reconciling("MapNotStored", trouble);
-    }
-    let Some(standing @ Standing { summary, record, .. }) = scene.standing else {
-        return Health::reconciling("Updating", "The operator is taking in the spec");
-    };
-    if let Some(shortfall) = &summary.shortfall {
-        return Health::stalled("WouldNotFit", format!("Not scaling in: {shortfall}"));
-    }
-    let size = usize::from(record.replicas);
-    let pods_ready = scene.pods.len() == size && scene.pods.iter().all(|pod| pod.ready && !pod.terminating);
-    // A policy's change alters the settings too, and that is for the policy's own status to follow.
-    let configured = was_ready || standing.all_apply(scene.settings_fingerprint);
-    let absent = record.map.members.iter().filter(|member| member.state == MemberState::Absent).count();
-    match () {
-        () if record.targets.is_empty() && scene.replicas > 0 && !summary.settled => {
-            Health::reconciling("Starting", "Waiting for the first nodes")
-        }
-        () if absent > 0 => Health::reconciling("Degraded", format!("{absent} of {size} nodes are down")),
-        () if scene.cluster.paused && summary.short_of_copies == 0 && scene.pods.iter().all(|pod| pod.ready) => {
-            Health::ready("Paused", "Serving; scaling, rollouts and rebalancing are paused")
-        }
-        () if scene.outdated_pods > 0 => {
-            Health::reconciling("RollingOut", format!("{} pods have yet to be restarted", scene.outdated_pods))
-        }
-        () if summary.moving > 0 => {
-            Health::reconciling("Rebalancing", format!("{} partitions are moving", summary.moving))
-        }
-        () if scene.resizing => Health::reconciling("Resizing", "The pods' memory is changing in place"),
-        () if !(summary.settled && pods_ready && configured) => {
-            Health::reconciling("WaitingForNodes", format!("Waiting for exactly {} ready nodes", scene.replicas))
-        }
-        () if size == 0 => Health::ready("ScaledToZero", "The cluster has no nodes, as the spec asks"),
-        () => {
-            Health::ready("Running", format!("{size} nodes hold {} copies of every partition", summary.fewest_copies))
-        }
-    }
-}
-
-fn nodes(pods: &[PodFacts], standing: &Standing, zone_of: impl Fn(&str) -> Option<String>) -> Vec<NodeStatus> {
+fn nodes(
+    pods: &[PodFacts],
+    standing: &Standing,
+    previous: &[NodeStatus],
+    zone_of: impl Fn(&str) -> Option<String>,
+) -> Vec<NodeStatus> {
     let map = &standing.record.map;
     let mut counts = HashMap::<_, (i32, i32)>::new();
     for assignment in &map.partitions {
@@ -212,7 +201,22 @@ fn nodes(pods: &[PodFacts], standing: &Standing, zone_of: impl Fn(&str) -> Optio
             Some(MemberState::Ready) => "Ready",
         };
         let zone = pod.host.as_deref().and_then(&zone_of);
-        NodeStatus { name: pod.name.clone(), state: state.to_owned(), zone, primaries, copies }
+        // What has been said of a disk stands until its node is heard, or each new operator would say it again.
+        let before = previous.iter().find(|node| node.name == pod.name);
+        let disk_failure = match standing.nodes.get(&pod.ordinal) {
+            Some(node) => node.disk_failure().map(str::to_owned),
+            None => before.and_then(|node| node.disk_failure.clone()),
+        };
+        let corrupt_entries = before.and_then(|node| node.corrupt_entries);
+        NodeStatus {
+            name: pod.name.clone(),
+            state: state.to_owned(),
+            zone,
+            primaries,
+            copies,
+            disk_failure,
+            corrupt_entries,
+        }
     };
     pods.iter().map(node).collect()
 }

@@ -37,6 +37,7 @@ impl Scaling {
     pub fn plan(&mut self, cluster: &ValidCluster, standing: Option<&Standing>) -> Option<Announcement> {
         let Some(spec) = &cluster.autoscaling else {
             self.status = None;
+            self.autoscaler.reset();
             return None;
         };
         let status = self.status.get_or_insert(AutoscalingStatus {
@@ -77,5 +78,52 @@ fn rules(spec: &ValidAutoscaling) -> Rules {
             memory_percent: spec.scale_down_memory_percent.into(),
             after_ms: spec.scale_down_after.as_millis() as u64,
         },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::children::shop;
+    use crate::reconciler::fixtures::{standing, usage};
+
+    fn eager(paused: bool) -> ValidCluster {
+        let scale_up = json!({"after": "0s", "minHitRatioGainPercent": 0});
+        shop(json!({"paused": paused, "autoscaling": {"maxReplicas": 9, "scaleUp": scale_up}}))
+    }
+
+    #[test]
+    fn a_full_cluster_grows_and_a_new_operator_keeps_the_choice() {
+        let (mut scaling, cluster) = (Scaling::resume(None), eager(false));
+        assert_eq!(scaling.plan(&cluster, Some(&standing(usage(95)))).unwrap().reason, "ScaledUp");
+        assert!(scaling.replicas(&cluster) > 3);
+        let mut successor = Scaling::resume(scaling.status());
+        assert!(successor.plan(&cluster, None).is_none());
+        assert_eq!(successor.replicas(&cluster), scaling.replicas(&cluster));
+    }
+
+    #[test]
+    fn a_paused_or_moving_cluster_keeps_its_size() {
+        let mut moving = standing(usage(95));
+        moving.summary.settled = false;
+        for (cluster, standing) in [(eager(true), standing(usage(95))), (eager(false), moving)] {
+            let mut scaling = Scaling::resume(None);
+            assert!(scaling.plan(&cluster, Some(&standing)).is_none());
+            assert_eq!(scaling.replicas(&cluster), 3);
+        }
+    }
+
+    #[test]
+    fn the_size_follows_the_bounds_and_returns_to_the_spec_when_autoscaling_ends() {
+        let mut scaling = Scaling::resume(None);
+        let size = |autoscaling: Value| {
+            let cluster = shop(json!({"autoscaling": autoscaling}));
+            scaling.plan(&cluster, None);
+            (scaling.replicas(&cluster), scaling.status().is_some())
+        };
+        let specs = [json!({"minReplicas": 5, "maxReplicas": 9}), json!({"maxReplicas": 4}), Value::Null];
+        assert_eq!(specs.map(size), [(5, true), (4, true), (3, false)]);
     }
 }

@@ -1,5 +1,8 @@
 //! What each pod needs in order to match the spec: nothing, new memory in place, or a restart.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
@@ -7,6 +10,7 @@ use epsilon_control::{MemberState, data_budget_bytes};
 use epsilon_crds::ValidCluster;
 use tokio::time::Instant;
 
+use super::volumes::first_without_volume;
 use crate::conditions::Health;
 use crate::conductor::Standing;
 use crate::figures;
@@ -21,6 +25,13 @@ pub enum Chore<'a> {
     Resize(&'a PodFacts),
 }
 
+/// Of the pods that a spec asks for.
+pub struct TemplateHashes {
+    pub wanted: Option<String>,
+    /// What a pod has to match while it waits for its turn to get a volume.
+    pub without_volume: Option<String>,
+}
+
 /// Pods are known by UID here.
 #[derive(Default)]
 pub struct Upkeep {
@@ -29,6 +40,8 @@ pub struct Upkeep {
     resizing_since: HashMap<String, Instant>,
     refused: HashSet<String>,
     outdated: HashSet<String>,
+    /// Those that lack a volume, but may not be the next to get one.
+    queued: HashSet<String>,
     /// Why the spec's memory is too little.
     shortfall: Option<String>,
 }
@@ -37,7 +50,7 @@ impl Upkeep {
     pub fn plan<'a>(
         &mut self,
         cluster: &ValidCluster,
-        template_hash: Option<&str>,
+        hashes: &TemplateHashes,
         pods: &'a [PodFacts],
         standing: Option<&Standing>,
         now: Instant,
@@ -49,7 +62,13 @@ impl Upkeep {
         let since = |pod: &PodFacts| (pod.uid.clone(), *self.resizing_since.get(&pod.uid).unwrap_or(&now));
         self.resizing_since = pods.iter().filter(off_target).map(since).collect();
         self.refused.retain(|uid| self.resizing_since.contains_key(uid));
-        let outdated = |pod: &&PodFacts| pod.template_hash.as_deref() != template_hash || self.cannot_resize(pod, now);
+        let next = first_without_volume(pods, standing.map_or(u16::MAX, |standing| standing.record.replicas));
+        let is_queued = |pod: &&PodFacts| cluster.l3.is_some() && !pod.has_volume && Some(pod.ordinal) != next;
+        self.queued = pods.iter().filter(is_queued).map(|pod| pod.uid.clone()).collect();
+        let outdated = |pod: &&PodFacts| {
+            let hash = if is_queued(pod) { &hashes.without_volume } else { &hashes.wanted };
+            pod.template_hash != *hash || self.cannot_resize(pod, now)
+        };
         self.outdated = pods.iter().filter(outdated).map(|pod| pod.uid.clone()).collect();
 
         let Some(standing) = standing.filter(|_| !cluster.paused) else { return Vec::new() };
@@ -62,12 +81,13 @@ impl Upkeep {
         }
     }
 
-    pub fn is_outdated(&self, pod: &PodFacts) -> bool {
-        self.outdated.contains(&pod.uid)
+    /// Whether the rollout may pick this pod.
+    pub fn is_due(&self, pod: &PodFacts) -> bool {
+        self.outdated.contains(&pod.uid) && !self.queued.contains(&pod.uid)
     }
 
     pub fn outdated_count(&self) -> usize {
-        self.outdated.len()
+        self.outdated.union(&self.queued).count()
     }
 
     pub fn is_resizing(&self) -> bool {
@@ -111,7 +131,7 @@ impl Upkeep {
     }
 
     fn chore<'a>(&self, pod: &'a PodFacts, standing: &Standing) -> Option<Chore<'a>> {
-        if self.is_outdated(pod) {
+        if self.outdated.contains(&pod.uid) {
             // One that never came up has nothing to hand off, and would otherwise block the fix of its own fault.
             let members = &standing.record.map.members;
             let serves =

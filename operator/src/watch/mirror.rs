@@ -2,18 +2,22 @@
 
 use std::fmt::Debug;
 use std::pin::pin;
+use std::time::Duration;
 
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, stream};
 use kube::runtime::WatchStreamExt;
 use kube::runtime::reflector::ObjectRef;
 use kube::runtime::reflector::store::Writer;
 use kube::runtime::watcher::{self, Event};
 use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 /// Also how long a connection that has died in silence goes unnoticed.
 const WATCH_SECONDS: u32 = 60;
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 pub trait Watched: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static {}
 
@@ -23,14 +27,43 @@ impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + S
 pub fn events<K: Watched>(api: Api<K>, labels: Option<&str>) -> impl Stream<Item = watcher::Result<Event<K>>> + use<K> {
     let url = api.resource_url().to_owned();
     let config = watcher::Config { label_selector: labels.map(str::to_owned), ..watcher::Config::default() };
-    watcher::watcher(api, config.timeout(WATCH_SECONDS))
-        .default_backoff()
-        .modify(|object| object.meta_mut().managed_fields = None)
-        .inspect(move |event| {
-            if let Err(error) = event {
-                warn!(url, %error, "cannot watch");
+    let mut retries = Retries::default();
+    let events = watcher::watcher(api, config.timeout(WATCH_SECONDS));
+    events.modify(|object| object.meta_mut().managed_fields = None).flat_map(move |event| {
+        let pause = retries.pause_after(&event, Instant::now());
+        if let Err(error) = &event {
+            warn!(url, %error, "cannot watch");
+        }
+        let waiting = stream::iter(pause).filter_map(async |pause| {
+            sleep(pause).await;
+            None
+        });
+        stream::iter([event]).chain(waiting)
+    })
+}
+
+/// kube's own back-off starts over at the `Init` that precedes each failing list, and so never grows.
+#[derive(Default)]
+struct Retries {
+    /// When the watch last failed, and the pause that it got.
+    last: Option<(Instant, Duration)>,
+}
+
+impl Retries {
+    fn pause_after<K>(&mut self, event: &watcher::Result<Event<K>>, now: Instant) -> Option<Duration> {
+        match event {
+            Ok(Event::Apply(_) | Event::Delete(_)) => self.last = None,
+            // A list may succeed each time, and the watch after it fail.
+            Ok(Event::Init | Event::InitApply(_) | Event::InitDone) => {}
+            Err(_) => {
+                let recent = self.last.filter(|(failed_at, _)| now < *failed_at + 2 * LONGEST_PAUSE);
+                let pause = recent.map_or(FIRST_PAUSE, |(_, pause)| LONGEST_PAUSE.min(2 * pause));
+                self.last = Some((now, pause));
+                return Some(pause);
             }
-        })
+        }
+        None
+    }
 }
 
 /// Keeps the store current. `changed` is then shown each object both as it was and as it is, since an edit can move
@@ -76,8 +109,19 @@ mod tests {
         let (mut writer, told) = (Writer::default(), RefCell::new(BTreeSet::new()));
         writer.apply_watcher_event(&Event::Apply(secret_of("shop")));
         let tell = |secret: &Secret| _ = told.borrow_mut().insert(cluster_of_child(secret).to_owned());
-        mirror(futures::stream::iter(events).map(Ok), writer, tell).await;
+        mirror(stream::iter(events).map(Ok), writer, tell).await;
         told.take().into_iter().collect()
+    }
+
+    #[test]
+    fn a_list_that_keeps_failing_is_tried_ever_less_often_until_the_watch_works() {
+        let (mut retries, now) = (Retries::default(), Instant::now());
+        let mut fail_after = |event| {
+            assert_eq!(retries.pause_after(&Ok(event), now), None);
+            retries.pause_after::<Secret>(&Err(watcher::Error::NoResourceVersion), now).unwrap().as_millis()
+        };
+        assert_eq!([(); 8].map(|()| fail_after(Event::Init)), [500, 1000, 2000, 4000, 8000, 16_000, 30_000, 30_000]);
+        assert_eq!(fail_after(Event::Apply(secret_of("shop"))), 500);
     }
 
     #[tokio::test]

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Pod, Secret, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::core::{DeserializeGuard, PartialObjectMeta};
 use kube::runtime::reflector::{self, Store};
@@ -27,6 +27,7 @@ pub struct Scope {
     pub(super) clusters: Store<DeserializeGuard<CacheCluster>>,
     pub(super) policies: Store<DeserializeGuard<CachePolicy>>,
     pub(super) pods: Store<Pod>,
+    pub(super) claims: Store<PersistentVolumeClaim>,
     pub(super) maps: Store<PartialObjectMeta<ConfigMap>>,
     statefulsets: Store<StatefulSet>,
     services: Store<Service>,
@@ -70,6 +71,8 @@ impl Scope {
             clusters: starter.watch(None, own_name),
             policies: starter.watch(None, cluster_of_policy),
             pods: starter.watch(Some(&nodes), cluster_of_child),
+            // The StatefulSet gives its claims the labels that select its pods.
+            claims: starter.watch(Some(&nodes), cluster_of_child),
             maps: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
             statefulsets: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
             services: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),

@@ -1,0 +1,88 @@
+use epsilon_control::report::{PolicyUsage, Usage};
+use serde_json::{Value, json};
+
+use super::*;
+use crate::reconciler::fixtures::{FINGERPRINT, standing};
+
+/// Of the prefix `a:`. The longer its name, the later it was created.
+fn resource(name: &str, generation: i64, mut spec: Value) -> Arc<DeserializeGuard<CachePolicy>> {
+    (spec["cluster"], spec["prefixes"]) = (json!("shop"), json!(["a:"]));
+    let created = format!("{}-01-01T00:00:00Z", 2000 + name.len());
+    let metadata = json!({"name": name, "uid": name, "generation": generation, "creationTimestamp": created});
+    Arc::new(serde_json::from_value(json!({"metadata": metadata, "spec": spec})).unwrap())
+}
+
+fn observed(spec: Value) -> Policies {
+    let mut policies = Policies::default();
+    policies.observe(vec![resource("one", 1, spec)]);
+    policies
+}
+
+fn status(policies: &mut Policies, name: &str, disk: Disk, settings_fingerprint: u64) -> CachePolicyStatus {
+    let figures = PolicyUsage {
+        bytes: 1024,
+        hits: 10,
+        l1_hits: 1,
+        l3_hits: 2,
+        l3_entries: 5,
+        l3_bytes: 2048,
+        ..Default::default()
+    };
+    let standing = standing(Usage { policies: [(name.to_owned(), figures)].into(), ..Usage::default() });
+    let enforcers = Enforcers { standing: Some(&standing), settings_fingerprint, disk };
+    let known = policies.by_name.get_mut(name).unwrap();
+    known.next_status(&CachePolicyStatus::default(), &ClusterKey::new("retail", "shop"), Some(enforcers))
+}
+
+fn gist(status: &CachePolicyStatus) -> (bool, &str, &str) {
+    (holds(&status.conditions, READY), &status.conditions[0].reason, &status.tiers)
+}
+
+#[test]
+fn a_policy_is_ready_once_every_node_has_it() {
+    let mut policies = observed(json!({}));
+    assert_eq!(gist(&status(&mut policies, "one", Disk::Absent, FINGERPRINT + 1)), (false, "Applying", "L2"));
+    assert_eq!(gist(&status(&mut policies, "one", Disk::Absent, FINGERPRINT)), (true, "Applied", "L2"));
+}
+
+#[test]
+fn the_tiers_shown_are_those_that_the_cluster_has() {
+    for (disk, wanted) in [
+        (Disk::Absent, (true, "L3Unavailable", "L1,L2")),
+        (Disk::Coming, (false, "WaitingForVolumes", "L1,L2")),
+        (Disk::Present, (true, "Applied", "L1,L3")),
+    ] {
+        assert_eq!(gist(&status(&mut observed(json!({"tiers": ["L3", "L1"]})), "one", disk, FINGERPRINT)), wanted);
+    }
+}
+
+#[test]
+fn each_tier_has_its_share_of_the_figures_of_all_nodes() {
+    let status = status(&mut observed(json!({"tiers": ["L1", "L2", "L3"]})), "one", Disk::Present, FINGERPRINT);
+    let wanted = json!([
+        {"tier": "L1", "hits": "3"},
+        {"tier": "L2", "hits": "21", "size": "3Ki"},
+        {"tier": "L3", "hits": "6", "entries": "15", "size": "6Ki"},
+    ]);
+    assert_eq!(json!(status.by_tier), wanted);
+}
+
+#[test]
+fn a_bad_edit_leaves_the_last_valid_spec_in_force_and_measured() {
+    let mut policies = observed(json!({"eviction": {"algorithm": "Never"}}));
+    let before = policies.enforced();
+    policies.observe(vec![resource("one", 2, json!({"limits": {"keyPattern": "("}}))]);
+    assert_eq!((before.len(), policies.enforced()), (1, before));
+    let status = status(&mut policies, "one", Disk::Absent, FINGERPRINT);
+    assert_eq!((gist(&status), &*status.memory), ((false, "InvalidSpec", "L2"), "3Ki"));
+}
+
+#[test]
+fn the_newer_claim_to_a_prefix_holds_no_keys_until_the_older_is_gone() {
+    let (mut policies, newer) = (Policies::default(), resource("newer", 1, json!({})));
+    policies.observe(vec![newer.clone(), resource("old", 1, json!({}))]);
+    assert_eq!(gist(&status(&mut policies, "newer", Disk::Absent, FINGERPRINT)), (false, "PrefixConflict", ""));
+    assert_eq!(policies.enforced()[0].name, "old");
+    policies.observe(vec![newer]);
+    assert_eq!(policies.enforced()[0].name, "newer");
+}

@@ -1,0 +1,55 @@
+//! Where a policy's keys are, and its live figures.
+
+use epsilon_control::Policy;
+use epsilon_control::report::PolicyUsage;
+use epsilon_crds::{CachePolicyStatus, TierStatus};
+
+use super::Disk;
+use crate::conductor::Standing;
+use crate::figures::{count, percent, size};
+
+/// The tiers that do hold the keys, which are not always those asked for.
+pub fn tiers(policy: &Policy, disk: Disk) -> Vec<&'static str> {
+    let on_disk = policy.l3.is_some() && disk == Disk::Present;
+    let tiers = [("L1", policy.l1.is_some()), ("L2", policy.l2 || !on_disk), ("L3", on_disk)];
+    tiers.into_iter().filter_map(|(tier, is_used)| is_used.then_some(tier)).collect()
+}
+
+#[derive(Default, PartialEq)]
+pub struct Figures {
+    /// Entries, memory, hit ratio, evictions and expirations.
+    overall: [String; 5],
+    by_tier: Vec<TierStatus>,
+}
+
+impl Figures {
+    pub fn of(policy: &str, standing: &Standing) -> Self {
+        let mut total = PolicyUsage::default();
+        standing.nodes.values().filter_map(|node| node.usage.policies.get(policy)).for_each(|usage| total += *usage);
+        let tier = |tier: &str, hits, entries: Option<u64>, bytes: Option<u64>| TierStatus {
+            tier: tier.to_owned(),
+            hits: count(hits),
+            entries: entries.map(count),
+            size: bytes.map(size),
+        };
+        Self {
+            overall: [
+                count(total.entries),
+                size(total.bytes),
+                percent(total.hits, total.hits + total.misses),
+                count(total.evictions),
+                count(total.expirations),
+            ],
+            by_tier: vec![
+                tier("L1", total.l1_hits, None, None),
+                tier("L2", total.hits.saturating_sub(total.l1_hits + total.l3_hits), None, Some(total.bytes)),
+                tier("L3", total.l3_hits, Some(total.l3_entries), Some(total.l3_bytes)),
+            ],
+        }
+    }
+
+    pub fn show(&self, tiers: &[&str], status: &mut CachePolicyStatus) {
+        [status.entries, status.memory, status.hit_ratio, status.evictions, status.expirations] = self.overall.clone();
+        status.by_tier = self.by_tier.iter().filter(|figures| tiers.contains(&&*figures.tier)).cloned().collect();
+    }
+}

@@ -1,0 +1,262 @@
+//! Carries out a cluster's last valid spec: instructs the conductor, writes the children and tends the pods.
+
+use std::sync::Arc;
+
+use epsilon_crds::{CacheCluster, CacheClusterStatus, ValidCluster};
+use epsilon_planner::coordinator::{Goal, Pod};
+use k8s_openapi::api::apps::v1::StatefulSet;
+use kube::ResourceExt;
+use tokio::time::Instant;
+use tracing::info;
+
+use super::failure::Failure;
+use super::orders;
+use super::policies::{Disk, Enforcers, Policies};
+use super::report::{Reporter, Scene};
+use super::scaling::Scaling;
+use super::upkeep::{Chore, TemplateHashes, Upkeep};
+use super::volumes::{Volumes, claims_would_block};
+use crate::api_call::CallError;
+use crate::apply::{ApplyError, Child, apply_child, apply_statefulset};
+use crate::children;
+use crate::claims::{Expansion, expand_claim};
+use crate::conditions::Health;
+use crate::conductor::{Conductor, News, NodeOrders, Orders};
+use crate::controller::Context;
+use crate::platform::Platform;
+use crate::pods::{Deletion, PodFacts, ResizeRequest, delete_pod, resize_pod};
+use crate::secrets::{ClusterSecrets, ensure_secrets};
+use crate::watch::CachedChild;
+
+/// A valid spec, and what follows from it alone.
+pub struct Accepted {
+    pub cluster: ValidCluster,
+    pub resource: Arc<CacheCluster>,
+    hashes: TemplateHashes,
+}
+
+/// What is kept for a cluster that has had a valid spec.
+pub struct Running {
+    /// The last valid one. While the spec is invalid the cluster goes on under it, failover included.
+    pub spec: Accepted,
+    secrets: Option<ClusterSecrets>,
+    conductor: Option<Conductor>,
+    goal: Option<Goal>,
+    settings_fingerprint: u64,
+    scaling: Scaling,
+    upkeep: Upkeep,
+    volumes: Volumes,
+    reporter: Reporter,
+}
+
+impl Accepted {
+    pub fn new(resource: &CacheCluster, platform: &Platform) -> Result<Self, String> {
+        let cluster = resource.validate().map_err(|problems| problems.to_string())?;
+        let hash = |cluster: &ValidCluster| match children::statefulset(cluster, platform, 0) {
+            Ok(statefulset) => Ok(children::template_hash(&statefulset).map(str::to_owned)),
+            Err(error) => Err(Failure::from(error).to_string()),
+        };
+        let hashes = TemplateHashes { wanted: hash(&cluster)?, without_volume: hash(&without_volumes(&cluster))? };
+        Ok(Self { cluster, resource: Arc::new(resource.clone()), hashes })
+    }
+}
+
+impl Running {
+    pub fn new(spec: Accepted) -> Self {
+        Self {
+            scaling: Scaling::resume(spec.resource.status.as_ref().and_then(|status| status.autoscaling.clone())),
+            spec,
+            secrets: None,
+            conductor: None,
+            goal: None,
+            settings_fingerprint: 0,
+            upkeep: Upkeep::default(),
+            volumes: Volumes::default(),
+            reporter: Reporter::default(),
+        }
+    }
+
+    pub fn news(&self) -> News {
+        self.conductor.as_ref().map(|conductor| conductor.news.borrow().clone()).unwrap_or_default()
+    }
+
+    /// `None` if there is no conductor to wait for.
+    pub async fn await_news(&mut self) -> Option<()> {
+        self.conductor.as_mut()?.news.changed().await.ok()
+    }
+
+    pub async fn dismiss(self) {
+        if let Some(conductor) = self.conductor {
+            conductor.dismiss().await;
+        }
+    }
+
+    /// The conductor comes first, and gets its orders even if a Secret cannot be written just now.
+    pub async fn apply(
+        &mut self,
+        context: &Arc<Context>,
+        policies: &Policies,
+        pods: &[PodFacts],
+        touched: bool,
+    ) -> Result<(), Failure> {
+        let (Accepted { cluster, resource, hashes }, mut kept) = (&self.spec, Ok(()));
+        if touched || self.secrets.is_none() {
+            let password = self.secrets.as_ref().map(|secrets| &secrets.password);
+            let ensured = ensure_secrets(&context.client, &context.caches, cluster, password).await;
+            kept = ensured.map(|secrets| self.secrets = Some(secrets)).map_err(Failure::from);
+        }
+        let standing = self.news().standing;
+        if let Some(decision) = self.scaling.plan(cluster, standing.as_deref()) {
+            info!(decision = decision.explanation);
+            context.events.normal(&**resource, decision.reason, decision.explanation);
+        }
+        let chores = self.upkeep.plan(cluster, hashes, pods, standing.as_deref(), Instant::now());
+        self.volumes
+            .observe(pods.iter().filter_map(|pod| Some((pod.ordinal, context.caches.claim_of(pod)?))).collect());
+        self.instruct(context, policies, pods);
+        kept?;
+
+        // Until the map has been read, nobody knows how many pods still hold partitions.
+        let Some(standing) = standing.filter(|standing| Some(standing.goal) == self.goal) else { return Ok(()) };
+        let statefulset = self.apply_children(context, pods, standing.summary.pods).await?;
+        // A pod that is deleted before the StatefulSet's controller has seen the new template comes back as it was.
+        let observed = statefulset.is_some_and(|statefulset| {
+            statefulset.status.and_then(|status| status.observed_generation) >= statefulset.metadata.generation
+        });
+        for chore in chores.into_iter().filter(|_| observed) {
+            self.perform(chore, context).await?;
+        }
+        Ok(self.expand_claims(context).await?)
+    }
+
+    /// `None` while there is nothing new to say.
+    pub fn status(
+        &mut self,
+        context: &Context,
+        pods: &[PodFacts],
+        news: &News,
+        stall: Option<Health>,
+        previous: &CacheClusterStatus,
+        generation: i64,
+    ) -> Option<CacheClusterStatus> {
+        let cluster = &self.spec.cluster;
+        let scene = Scene {
+            cluster,
+            replicas: self.scaling.replicas(cluster),
+            pods,
+            standing: news.standing.as_deref().filter(|standing| Some(standing.goal) == self.goal),
+            trouble: news.trouble.as_deref(),
+            stall: stall.or_else(|| self.upkeep.stall()),
+            volumes: self.volumes.health(cluster),
+            outdated_pods: self.upkeep.outdated_count(),
+            resizing: self.upkeep.is_resizing(),
+            settings_fingerprint: self.settings_fingerprint,
+            autoscaling: self.scaling.status(),
+        };
+        self.reporter.status(&scene, previous, generation, |host| context.caches.zone_of(host))
+    }
+
+    pub fn enforcers<'a>(&self, pods: &[PodFacts], news: &'a News) -> Enforcers<'a> {
+        let disk = match self.spec.cluster.l3 {
+            None => Disk::Absent,
+            Some(_) if pods.iter().all(|pod| pod.has_volume) => Disk::Present,
+            Some(_) => Disk::Coming,
+        };
+        Enforcers { standing: news.standing.as_deref(), settings_fingerprint: self.settings_fingerprint, disk }
+    }
+
+    fn instruct(&mut self, context: &Arc<Context>, policies: &Policies, pods: &[PodFacts]) {
+        let (Some(secrets), cluster) = (&self.secrets, &self.spec.cluster) else { return };
+        let pod = |pod: &PodFacts| Pod {
+            zone: pod.host.as_deref().and_then(|host| context.caches.zone_of(host)).unwrap_or_default(),
+            host: pod.host.clone().unwrap_or_default(),
+            ready: pod.ready,
+            outdated: self.upkeep.is_due(pod),
+        };
+        let node = |pod: &PodFacts| {
+            let (memory_bytes, disk_bytes) = (self.upkeep.memory_bytes(pod), self.volumes.disk_bytes(cluster, pod));
+            Some((pod.ordinal, NodeOrders { ip: pod.ip?, memory_bytes, disk_bytes }))
+        };
+        let orders = Orders {
+            resource: self.spec.resource.clone(),
+            goal: orders::goal(cluster, self.scaling.replicas(cluster)),
+            pods: pods.iter().map(|facts| (facts.ordinal, pod(facts))).collect(),
+            nodes: pods.iter().filter_map(node).collect(),
+            credentials: secrets.credentials.clone(),
+            settings: Arc::new(orders::settings(cluster, &secrets.password, policies.enforced(), pods)),
+        };
+        (self.goal, self.settings_fingerprint) = (Some(orders.goal), orders.settings.fingerprint);
+        match &self.conductor {
+            Some(conductor) => conductor.order(orders),
+            None => self.conductor = Some(Conductor::start(context.clone(), cluster, orders)),
+        }
+    }
+
+    /// Returns the StatefulSet, unless it is being replaced.
+    async fn apply_children(
+        &self,
+        context: &Context,
+        pods: &[PodFacts],
+        size: u16,
+    ) -> Result<Option<StatefulSet>, Failure> {
+        let cluster = &self.spec.cluster;
+        let interim = (cluster.l3.is_some() && claims_would_block(pods, size)).then(|| without_volumes(cluster));
+        let statefulset = children::statefulset(interim.as_ref().unwrap_or(cluster), &context.platform, size)?;
+        let cached = context.caches.child::<StatefulSet>(&cluster.namespace, &cluster.name);
+        let (statefulset, client_service, headless_service, disruption_budget) = tokio::join!(
+            apply_statefulset(&context.client, statefulset, cached.as_deref()),
+            apply(context, children::client_service(cluster)),
+            apply(context, children::headless_service(cluster)),
+            apply(context, children::disruption_budget(cluster)),
+        );
+        client_service.and(headless_service).and(disruption_budget)?;
+        Ok(statefulset?)
+    }
+
+    async fn expand_claims(&mut self, context: &Context) -> Result<(), CallError> {
+        let Some(l3) = &self.spec.cluster.l3 else { return Ok(()) };
+        for claim in self.volumes.to_expand(l3, Instant::now()) {
+            match expand_claim(&context.client, &claim, &l3.size).await? {
+                Expansion::Requested => {
+                    let note = format!("Expanding {} to {}.", claim.name, l3.size.0);
+                    context.events.normal(&*self.spec.resource, "ExpandingVolume", note);
+                }
+                Expansion::Overtaken => {}
+                Expansion::Refused(cause) => self.volumes.note_refusal(&claim, l3, cause, Instant::now()),
+            }
+        }
+        Ok(())
+    }
+
+    async fn perform(&mut self, chore: Chore<'_>, context: &Context) -> Result<(), CallError> {
+        match chore {
+            Chore::Restart(pod) => {
+                if delete_pod(&context.client, pod).await? == Deletion::Started {
+                    context.events.normal(
+                        &*self.spec.resource,
+                        "Restarting",
+                        format!("Restarting {} to match the spec.", pod.name),
+                    );
+                }
+            }
+            Chore::Resize(pod) => {
+                if let ResizeRequest::Refused(cause) =
+                    resize_pod(&context.client, pod, &self.spec.cluster.memory).await?
+                {
+                    info!(pod = pod.name, cause, "cannot resize in place");
+                    self.upkeep.note_refusal(pod, self.spec.cluster.memory_bytes);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn apply<K: Child + CachedChild>(context: &Context, desired: K) -> Result<K, ApplyError> {
+    let cached = context.caches.child::<K>(&desired.namespace().unwrap_or_default(), &desired.name_any());
+    Ok(apply_child(&context.client, desired, cached.as_deref()).await?.into_object())
+}
+
+fn without_volumes(cluster: &ValidCluster) -> ValidCluster {
+    ValidCluster { l3: None, ..cluster.clone() }
+}

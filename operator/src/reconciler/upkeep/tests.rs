@@ -1,0 +1,95 @@
+use std::sync::Arc;
+
+use epsilon_control::report::Usage;
+use serde_json::{Value, json};
+
+use super::*;
+use crate::children::shop;
+use crate::pods::{Failure, FailureKind};
+use crate::reconciler::fixtures::{GIB, TEMPLATE_HASH, pod, standing, usage};
+
+const NEXT_HASH: &str = "next";
+
+/// A spec with `l3` or an image asks for other pods than the fixtures are.
+fn plan<'a>(
+    upkeep: &mut Upkeep,
+    spec: Value,
+    pods: &'a [PodFacts],
+    standing: &Standing,
+    now: Instant,
+) -> Vec<Chore<'a>> {
+    let cluster = shop(spec);
+    let hash = |differs| Some(if differs { NEXT_HASH } else { TEMPLATE_HASH }.to_owned());
+    let hashes = TemplateHashes {
+        wanted: hash(cluster.image.is_some() || cluster.l3.is_some()),
+        without_volume: hash(cluster.image.is_some()),
+    };
+    upkeep.plan(&cluster, &hashes, pods, Some(standing), now)
+}
+
+fn chores<'a>(spec: Value, pods: &'a [PodFacts], standing: &Standing) -> Vec<Chore<'a>> {
+    plan(&mut Upkeep::default(), spec, pods, standing, Instant::now())
+}
+
+#[test]
+fn an_outdated_pod_is_restarted_once_it_has_been_emptied_and_never_while_paused() {
+    let (pods, mut standing) = ([0, 1, 2].map(pod), standing(usage(0)));
+    assert_eq!(chores(json!({"image": "next"}), &pods, &standing), []);
+    standing.summary.restart = Some(2);
+    assert_eq!(chores(json!({"image": "next"}), &pods, &standing), [Chore::Restart(&pods[2])]);
+    assert_eq!(chores(json!({"image": "next", "paused": true}), &pods, &standing), []);
+    assert_eq!(chores(json!({}), &pods, &standing), []);
+}
+
+#[test]
+fn a_pod_that_never_came_up_is_restarted_out_of_turn_unless_all_it_lacks_is_a_volume() {
+    let failure = Some(Failure { kind: FailureKind::Crashing, message: String::new() });
+    let (pods, mut standing) = ([pod(0), pod(1), PodFacts { failure, ..pod(2) }], standing(usage(0)));
+    assert_eq!(chores(json!({"image": "next"}), &pods, &standing), []);
+    Arc::make_mut(&mut standing.record).map.members.pop();
+    assert_eq!(chores(json!({"image": "next"}), &pods, &standing), [Chore::Restart(&pods[2])]);
+    assert_eq!(chores(json!({"l3": {"size": "1Gi"}}), &pods, &standing), []);
+}
+
+#[test]
+fn volumes_are_added_from_the_lowest_ordinal_up() {
+    let done = PodFacts { has_volume: true, template_hash: Some(NEXT_HASH.to_owned()), ..pod(0) };
+    let (mut upkeep, pods) = (Upkeep::default(), [done, pod(1), pod(2)]);
+    plan(&mut upkeep, json!({"l3": {"size": "1Gi"}}), &pods, &standing(usage(0)), Instant::now());
+    assert_eq!((pods.map(|pod| upkeep.is_due(&pod)), upkeep.outdated_count()), ([false, true, false], 2));
+}
+
+#[test]
+fn a_node_gets_more_memory_after_its_limit_rises_and_less_before_it_falls() {
+    let (mut upkeep, pods, now) = (Upkeep::default(), [pod(0)], Instant::now());
+    assert_eq!(
+        plan(&mut upkeep, json!({"memory": "2Gi"}), &pods, &standing(usage(90)), now),
+        [Chore::Resize(&pods[0])]
+    );
+    assert_eq!(upkeep.memory_bytes(&pods[0]), GIB);
+    assert_eq!(plan(&mut upkeep, json!({"memory": "512Mi"}), &pods, &standing(usage(90)), now), []);
+    assert_eq!(upkeep.memory_bytes(&pods[0]), GIB / 2);
+    let made_room = standing(Usage { budget_bytes: data_budget_bytes(GIB / 2), ..usage(10) });
+    assert_eq!(plan(&mut upkeep, json!({"memory": "512Mi"}), &pods, &made_room, now), [Chore::Resize(&pods[0])]);
+}
+
+#[test]
+fn memory_does_not_fall_below_what_may_not_be_evicted() {
+    let (mut upkeep, pods) = (Upkeep::default(), [pod(0)]);
+    let pinned = standing(Usage { unevictable_bytes: GIB / 2, ..usage(90) });
+    assert_eq!(plan(&mut upkeep, json!({"memory": "512Mi"}), &pods, &pinned, Instant::now()), []);
+    assert_eq!((upkeep.stall().unwrap().reason, upkeep.memory_bytes(&pods[0])), ("WouldNotFit", GIB));
+}
+
+#[test]
+fn a_resize_that_is_refused_or_takes_too_long_becomes_a_restart() {
+    let (mut upkeep, pods, start) = (Upkeep::default(), [pod(0), pod(1)], Instant::now());
+    let due_at = |upkeep: &mut Upkeep, now| {
+        plan(upkeep, json!({"memory": "2Gi"}), &pods, &standing(usage(0)), now);
+        pods.each_ref().map(|pod| upkeep.is_due(pod))
+    };
+    assert_eq!(due_at(&mut upkeep, start), [false, false]);
+    upkeep.note_refusal(&pods[0], 2 * GIB);
+    assert_eq!(due_at(&mut upkeep, start), [true, false]);
+    assert_eq!(due_at(&mut upkeep, start + 2 * RESIZE_PATIENCE), [true, true]);
+}
