@@ -13,7 +13,7 @@ volumeBindingMode: WaitForFirstConsumer
 allowVolumeExpansion: true
 EOF
     for n in "${nodes[@]}"; do
-        for i in $(seq 15); do
+        for i in $(seq 50); do
             mkdir -p "$state/node$n/volumes/$i"
             cat <<EOF
 ---

@@ -6,12 +6,14 @@
 //! - [`Objects`] reads and writes one [`Kind`] as JSON; [`Pod`] is what tests ask of a pod.
 //! - [`Cache`] is a `CacheCluster`, [`Policy`] a `CachePolicy`, and [`Connection`] a client of one node.
 //! - [`Dataset`] is keys that rest, and [`Load`] keys that keep changing. Both verify every value.
+//! - [`Flood`] is more keys than a node can hold.
 //! - [`wait`] waits on conditions.
 
 mod cache;
 mod connection;
 mod dataset;
 mod diagnosis;
+mod flood;
 mod kubernetes;
 mod load;
 mod namespace;
@@ -25,6 +27,7 @@ pub mod wait;
 pub use cache::Cache;
 pub use connection::{Connection, Endpoint, NodeInfo, Role};
 pub use dataset::Dataset;
+pub use flood::Flood;
 pub use kubernetes::{Kubernetes, Signal, manifest_path};
 pub use load::{LOAD_PREFIX, Load, Tally};
 pub use namespace::Namespace;

@@ -86,6 +86,21 @@ fn an_edited_child_is_put_back() -> Result<()> {
 
 #[test]
 #[ignore = "make e2e"]
+fn a_cluster_named_after_the_service_of_another_waits_until_that_is_gone() -> Result<()> {
+    scenario(async |namespace| {
+        Cache::start(namespace, json!({"replicas": 1})).await?;
+        let later = Cache::create(namespace, "shop-nodes", json!({"replicas": 1})).await?;
+        let message = later.await_stalled("NameTaken").await?;
+        ensure!(message.contains("CacheCluster shop needs the Service shop-nodes"), "{message}");
+        ensure!(later.pods().await?.is_empty());
+
+        namespace.objects(Kind::CACHE_CLUSTER).delete("shop").await?;
+        later.await_settled().await
+    })
+}
+
+#[test]
+#[ignore = "make e2e"]
 fn deleting_a_cluster_leaves_nothing_behind() -> Result<()> {
     scenario(async |namespace| {
         Cache::start(namespace, json!({})).await?;

@@ -5,9 +5,11 @@
 mod alone;
 mod autoscaling;
 mod children;
+mod disk;
 mod failover;
 mod policies;
 mod rollouts;
 mod scaling;
 mod serving;
 mod validation;
+mod volumes;

@@ -2,5 +2,6 @@
 
 mod hosts;
 mod installation;
+mod memory;
 mod operator_down;
 mod operator_interrupted;
