@@ -264,6 +264,10 @@ impl Driver {
                 "PartitionsRestartedEmpty",
                 format!("{partitions} partitions had no in-sync copy left and restarted empty"),
             ),
+            Notice::Restored { partitions } => (
+                "PartitionsRestored",
+                format!("{partitions} partitions had no running copy and came back from volumes with their L3 keys"),
+            ),
             Notice::MapRebuilt => {
                 ("MapRebuilt", "The stored partition map was lost, and was rebuilt from the nodes".to_owned())
             }

@@ -16,6 +16,7 @@ pub fn goal(cluster: &ValidCluster, replicas: u16) -> Goal {
         replication_factor: cluster.replication_factor,
         partitions: cluster.partitions,
         paused: cluster.paused,
+        durable: cluster.l3.is_some(),
         failover_after_ms: cluster.failover_after.as_millis() as u64,
         replace_after_ms: cluster.replace_after.as_millis() as u64,
     }
