@@ -3,6 +3,10 @@
 # Outside the clone, so that a fresh clone builds only the project's own crates.
 export CARGO_TARGET_DIR ?= $(HOME)/.cache/epsilon/target
 export PROFILE ?= release
+# RocksDB takes some twenty minutes to compile, so it is built once and kept for every profile and clone.
+ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"/{n;s/version = "\(.*\)"/\1/p;}' Cargo.lock)
+export ROCKSDB_LIB_DIR ?= $(HOME)/.cache/epsilon/rocksdb-$(ROCKSDB_VERSION)
+export ROCKSDB_STATIC ?= 1
 IMAGE_ROOT ?= bin/image-root
 SEEDS ?= 1000
 E2E_THREADS ?= 5
@@ -13,7 +17,8 @@ endif
 
 PROGRAMS := epsilon-operator epsilon-node
 CLUSTER := $(CURDIR)/e2e/kubernetes/cluster
-SCRIPTS := .ci/run $(addprefix e2e/kubernetes/,cluster demo image-root install-packages)
+SCRIPTS := .ci/run node/disk/build-rocksdb e2e/simulation/plant-bugs \
+	$(addprefix e2e/kubernetes/,cluster demo image-root install-packages)
 
 # Every cargo command names the whole workspace: with fewer packages, features change and dependencies are rebuilt.
 CARGO_TEST := cargo test --workspace --locked
@@ -25,9 +30,12 @@ cargo build --workspace --locked $(if $(filter release,$(1)),--release) $(addpre
 install $(addprefix $(CARGO_TARGET_DIR)/$(1)/,$(2)) bin/
 endef
 
+.DEFAULT_GOAL := build
 .NOTPARALLEL:
 .PHONY: build run demo cluster-up cluster-down image-root test lint drift unit simulate e2e generate bench \
-	bench-cluster help
+	bench-cluster help rocksdb
+
+build run lint drift generate unit simulate bench: rocksdb
 
 build: ## Build the programs into bin/
 	$(call build,$(PROFILE),$(PROGRAMS))
@@ -39,13 +47,16 @@ run: ## Run one node on 127.0.0.1 with the example policies, and no Kubernetes
 demo: cluster-up ## Start a local Kubernetes, apply the example, and write and read a key
 	@e2e/kubernetes/demo
 
-cluster-up: ## Start a local Kubernetes that runs the operator from the current code
+cluster-up: rocksdb ## Start a local Kubernetes that runs the operator from the current code
 	$(CLUSTER) up
 	$(CLUSTER) load localhost/epsilon:dev localhost/epsilon:next
 	$(CLUSTER) install
 
 cluster-down: ## Remove the local Kubernetes
 	$(CLUSTER) down
+
+rocksdb:
+	@node/disk/build-rocksdb $(ROCKSDB_LIB_DIR)
 
 # All that the image holds. The Dockerfile and the Kubernetes that has no Docker both take it from here.
 image-root: build

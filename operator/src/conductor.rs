@@ -202,19 +202,15 @@ impl Driver {
         Ok(())
     }
 
+    /// A record that is lost, or older than the nodes' map, is rebuilt by the coordinator. This operator's own may not
+    /// be put back: it could have been deposed long ago.
     async fn load(&mut self) -> Result<(), MapStoreError> {
-        let known = self.coordinator.record().clone();
         let loaded = self.store.load().await?;
         (self.stale, self.watch_agreed) = (false, Instant::now());
         if let Loaded::Damaged(cause) = &loaded {
             warn!(cause, "the stored partition map is unreadable");
         }
-        match loaded {
-            Loaded::Found(record) if record.map.epoch >= known.map.epoch => self.adopt(record),
-            _ if known.map.epoch == 0 => self.adopt(known),
-            // It was deleted, or put back from a backup, under a running operator.
-            _ => _ = self.save(known).await?,
-        }
+        self.adopt(if let Loaded::Found(record) = loaded { record } else { Record::default() });
         Ok(())
     }
 

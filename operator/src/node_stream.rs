@@ -224,7 +224,9 @@ impl<Tag: Clone> Driver<Tag> {
             if dismissed && !std::mem::replace(&mut sent_dismissal, true) {
                 write_json(&mut writer, &ToNode::Dismiss).await?;
             }
-            write_json(&mut writer, &ToNode::Poll { report_clock_ms: report_clock_ms.load(Ordering::Relaxed) }).await?;
+            // The echo renews the node's lease on its map. An operator that has no map cannot vouch for that one.
+            let report_clock_ms = if sent_map.is_some() { report_clock_ms.load(Ordering::Relaxed) } else { 0 };
+            write_json(&mut writer, &ToNode::Poll { report_clock_ms }).await?;
             tokio::select! {
                 Ok(()) = orders.changed() => {}
                 () = sleep(poll_interval) => {}

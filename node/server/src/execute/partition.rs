@@ -111,8 +111,8 @@ fn list_keys(
     let max_bytes = locks.node.configuration.load().max_value_bytes();
     let (mut keys, mut count, mut steps) = (Reply::default(), 0, usize::MAX);
     for partition in partitions {
-        locks.shard_of(partition).store.scan(partition, job.database, 0, &mut steps, |key, value| {
-            if keys.bytes.len() <= max_bytes && options.matches(key, value) {
+        locks.shard_of(partition).store.scan(partition, job.database, 0, &mut steps, |key, kind| {
+            if keys.bytes.len() <= max_bytes && options.matches(key, kind) {
                 keys.bulk(key);
                 count += 1;
             }
