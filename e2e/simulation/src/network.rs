@@ -28,6 +28,7 @@ pub enum Host {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Socket(usize);
 
+#[expect(clippy::large_enum_variant, reason = "reports are among the commonest packets, so boxing saves nothing")]
 pub enum Packet {
     Hello(Purpose),
     Accepted,
