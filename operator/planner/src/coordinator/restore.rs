@@ -42,7 +42,7 @@ impl Volumes {
         }
         let is_recent = |elapsed_ms| elapsed_ms <= scene.goal.replace_after_ms;
         let is_expected = |&ordinal: &Ordinal| {
-            is_recent(scene.roster.since_last_arrival_ms(scene.now_ms))
+            is_recent(scene.roster.since_first_arrival_ms(scene.now_ms))
                 || record.has_seat(ordinal) && is_recent(scene.roster.vacant_ms(ordinal, scene.now_ms))
         };
         volumes.expected = (0..record.replicas).filter(is_expected).collect();
@@ -52,7 +52,12 @@ impl Volumes {
     pub fn restore(&self, partition: usize, assignment: &mut Assignment, epoch: Epoch) -> Outcome {
         // A node drops its copy on seeing the partition served elsewhere, so an older list may name one that is gone.
         let is_current = |ordinal| self.epochs.get(&ordinal).is_some_and(|&seen| seen >= assignment.revision);
-        let is_new = assignment.primary.is_none();
+        // One that has been emptied on purpose has a start, though no primary.
+        let is_new = assignment.started == 0;
+        // With volumes from an earlier cluster there is no telling whose were in sync, so all are waited for.
+        if is_new && !self.copies.is_empty() && !self.expected.iter().copied().all(is_current) {
+            return Outcome::Waiting;
+        }
         let copies = self.copies.get(&partition).into_iter().flatten().copied();
         let copies =
             copies.filter(|(copy, node)| is_current(node.ordinal) && (is_new || copy.started == assignment.started));

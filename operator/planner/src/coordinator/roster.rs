@@ -27,6 +27,8 @@ pub(super) enum Health {
 pub(super) struct Roster {
     started_ms: u64,
     last_arrival_ms: u64,
+    /// When a node last arrived to find no other.
+    first_arrival_ms: u64,
     /// When the roster was last noted, and since when that has gone on without a long pause.
     noted_ms: u64,
     attentive_since_ms: u64,
@@ -64,6 +66,7 @@ impl Roster {
         Self {
             started_ms: now_ms,
             last_arrival_ms: now_ms,
+            first_arrival_ms: now_ms,
             noted_ms: now_ms,
             attentive_since_ms: now_ms,
             streams: BTreeMap::new(),
@@ -78,6 +81,10 @@ impl Roster {
         let known = self.streams.remove(&id.ordinal).and_then(|stream| stream.node).filter(|node| node.id == id);
         if known.is_none() {
             self.last_arrival_ms = now_ms;
+            let mut others = self.streams.values().filter(|stream| !stream.closed).flat_map(|stream| &stream.node);
+            if others.all(|other| now_ms > other.heard_ms + ARRIVAL_GRACE_MS) {
+                self.first_arrival_ms = now_ms;
+            }
         }
         let (leaving_since_ms, usage) = known.map_or((None, None), |node| (node.leaving_since_ms, node.usage));
         let node = Contact { id, address, heard_ms: now_ms, rivalled_ms: None, leaving_since_ms, report: None, usage };
@@ -139,8 +146,9 @@ impl Roster {
         self.vacant_since_ms.get(&ordinal).map_or(0, |since_ms| now_ms - since_ms)
     }
 
-    pub fn since_last_arrival_ms(&self, now_ms: u64) -> u64 {
-        now_ms.saturating_sub(self.last_arrival_ms)
+    /// Since the cluster began to come back. A pod that keeps restarting beside others does not renew it.
+    pub fn since_first_arrival_ms(&self, now_ms: u64) -> u64 {
+        now_ms.saturating_sub(self.first_arrival_ms)
     }
 
     pub fn highest_stored_term(&self) -> Epoch {

@@ -1,9 +1,10 @@
 mod overlaps;
+mod volumes;
 
 use std::sync::Arc;
 
-use epsilon_control::report::{Signal, SignalKind};
-use epsilon_control::{MemberState, PartitionMap};
+use epsilon_control::report::{Signal, SignalKind, StoredCopy};
+use epsilon_control::{Assignment, MemberState, PartitionMap};
 
 use super::*;
 
@@ -16,6 +17,10 @@ struct World {
     leaving: Vec<NodeId>,
     unheard_by_operator: Vec<Ordinal>,
     unheard_by_peers: Vec<Ordinal>,
+    unschedulable: Vec<Ordinal>,
+    /// What each pod's volume has of partition 0.
+    volumes: BTreeMap<Ordinal, StoredCopy>,
+    restored_from: Option<Ordinal>,
     unevictable_bytes: u64,
     notices: Vec<Notice>,
     now_ms: u64,
@@ -39,6 +44,9 @@ impl World {
             leaving: Vec::new(),
             unheard_by_operator: Vec::new(),
             unheard_by_peers: Vec::new(),
+            unschedulable: Vec::new(),
+            volumes: BTreeMap::new(),
+            restored_from: None,
             unevictable_bytes: 0,
             notices: Vec::new(),
             now_ms: 0,
@@ -82,6 +90,9 @@ impl World {
             }
             if let Some(proposal) = self.coordinator.propose(&self.goal, &self.pods, self.now_ms) {
                 self.coordinator.adopt(proposal.record);
+                if proposal.notices.iter().any(|notice| matches!(notice, Notice::Restored { .. })) {
+                    self.restored_from = self.map().partitions[0].primary.map(|node| node.ordinal);
+                }
                 self.notices.extend(proposal.notices);
             }
         }
@@ -90,7 +101,7 @@ impl World {
     fn play_kubernetes(&mut self) {
         let summary = self.summary();
         for ordinal in 0..summary.pods {
-            if !self.pods.contains_key(&ordinal) {
+            if !self.pods.contains_key(&ordinal) && !self.unschedulable.contains(&ordinal) {
                 let id = NodeId { ordinal, incarnation: self.now_ms };
                 self.pods.insert(ordinal, Pod { ready: true, ..Pod::default() });
                 self.running.push(id);
@@ -137,6 +148,7 @@ impl World {
             leaving: self.leaving.contains(&me),
             unheard: self.map().members.iter().map(|member| member.id).filter(|&peer| !reaches(peer)).collect(),
             signals,
+            stored: self.volumes.get(&me.ordinal).copied().into_iter().collect(),
             usage: Some(usage),
             ..Report::default()
         }
