@@ -88,8 +88,12 @@ impl Partition {
     /// A dormant copy is kept for as long as it might be the last, and no longer.
     fn settle_dormant(&mut self, map: &PartitionMap, assignment: &Assignment, copies: &mut impl Copies) {
         let is_ready = |node| map.member(node).is_some_and(|member| member.state == MemberState::Ready);
-        let safe_elsewhere =
-            is_ready(self.me) && assignment.primary.is_some_and(is_ready) && assignment.joining.is_empty();
+        // While the map counts on this pod's earlier process, nobody has seen the primary outlive it.
+        let counted_on = assignment.synced_copies().any(|node| node.ordinal == self.me.ordinal);
+        let safe_elsewhere = is_ready(self.me)
+            && assignment.primary.is_some_and(is_ready)
+            && assignment.joining.is_empty()
+            && !counted_on;
         if assignment.restored && assignment.primary == Some(self.me) {
             self.dormant = None;
         } else if assignment.has_copy_on(self.me) || safe_elsewhere {

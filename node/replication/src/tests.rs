@@ -1,5 +1,7 @@
 //! Single stories on two or three nodes. The simulation in `e2e/simulation` tries the combinations.
 
+mod volumes;
+
 use std::collections::BTreeMap;
 
 use epsilon_control::report::SignalKind;
