@@ -60,14 +60,14 @@ impl Store {
             _ => Lifetime::grant(ttl, expiry, self.now_ms, self.now_ms, &mut self.random),
         };
         let policy = &self.rules.rule(key.class).policy;
-        let max_groups = policy.eviction.max_groups_per_owner;
+        let grouped = policy.eviction.max_groups_per_owner.is_some();
         let packed = if let NewValue::String(plain) = value { packing::pack(policy.compression, plain) } else { None };
         let value = packed.as_deref().map_or((value, Form::Plain), |packed| (NewValue::String(packed), Form::Packed));
         let spot = self.write(key, existing, value, lifetime, self.now_ms);
         self.count_write(key, spot);
         journal.record(key.place.partition, |out| effect::put(self.entry(spot), out));
-        if let Some(max_groups) = max_groups {
-            self.trim_groups(spot.partition, key.database, key.bytes, max_groups, journal);
+        if grouped {
+            self.trim_groups(spot.partition, key.database, key.bytes, journal);
         }
     }
 

@@ -7,8 +7,9 @@ use crate::eviction::{History, Queue};
 use crate::form::Form;
 use crate::rate::Allowance;
 use crate::rules::{Class, Rulebook};
+use crate::tier::Hand;
 
-const MAX_PRIORITY: u8 = 10;
+pub const MAX_PRIORITY: u8 = 10;
 
 /// The entries of one policy in one capacity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,7 @@ pub struct Pool {
     /// Those that are on disk, or on their way there.
     pub disk_entries: u64,
     pub disk_bytes: u64,
+    pub stub_bytes: u64,
     pub history: History,
     queues: [Queue; 2],
 }
@@ -37,7 +39,9 @@ pub struct Account {
     /// Likewise its `compression`.
     pub repack: bool,
     pub allowance: Allowance,
-    priority: u8,
+    /// Sheds for the policy's own limits.
+    pub hand: Hand,
+    pub priority: u8,
     pools: [Pool; 2],
 }
 
@@ -160,6 +164,7 @@ impl Books {
             add(&mut self.disk_bytes, disk_bytes);
         }
         if entry.form() == Form::Away {
+            add(&mut pool.stub_bytes, bytes);
             add(&mut self.stub_bytes, bytes);
         }
         match entry.lane() {

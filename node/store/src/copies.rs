@@ -53,6 +53,7 @@ impl Copies for Store {
         };
         let key = self.key(self.layout.place_in(partition, key), database, key);
         let existing = self.find(&key);
+        let is_edit = matches!(action, Action::Patch { .. } | Action::Change(_));
         let applied = match action {
             Action::Flush => return self.flush_at(index, database),
             Action::Remove => None,
@@ -71,6 +72,8 @@ impl Copies for Store {
             }),
         };
         if let (None, Some(spot)) = (applied, existing) {
+            // Its policy has lost L3, so the primary no longer sends the value whole.
+            self.partitions[index].wants_fill |= is_edit && self.entry(spot).form() == Form::Away;
             self.take(spot);
         }
     }

@@ -10,7 +10,9 @@ use epsilon_replication::Holding;
 use crate::Store;
 use crate::effect::Journal;
 use crate::entry::Entry;
+use crate::eviction::TICKS_PER_MS;
 use crate::lifetime::protected_until_ms;
+use crate::rules::Rule;
 use crate::store::Spot;
 
 /// By database, the key up to the end of its owner, and then the group's name.
@@ -26,7 +28,9 @@ struct Group {
 }
 
 /// A key's owner, with all that comes before it, and its group.
-fn split(key: &[u8]) -> Option<(&[u8], &[u8])> {
+type Names<'a> = (&'a [u8], &'a [u8]);
+
+fn split(key: &[u8]) -> Option<Names<'_>> {
     let tag = epsilon_control::slot::hash_tag(key)?;
     let (owner, rest) = key.split_at(key.iter().position(|&byte| byte == b'{')? + tag.len() + 2);
     Some((owner, rest.strip_prefix(b":")?.split(|&byte| byte == b':').next()?))
@@ -70,7 +74,9 @@ impl Store {
             let owners = partition.groups.0.entry(entry.database()).or_default();
             let group = owners.entry(owner.into()).or_default().entry(name.into()).or_default();
             group.hashes.insert(partition.table.hash(spot.index));
-            group.used_tick = if used { self.tick } else { group.used_tick };
+            // A replica hears of no reads, so after a promotion the last write stands in for the last use.
+            let written_tick = entry.stamps().map_or(0, |stamps| stamps.written_ms * TICKS_PER_MS);
+            group.used_tick = if used { self.tick } else { group.used_tick.max(written_tick.min(self.tick)) };
         }
     }
 
@@ -88,56 +94,89 @@ impl Store {
         }
     }
 
-    /// After a write under `key`, evicts its owner's least recent groups until it has no more than `max_groups`.
-    pub(crate) fn trim_groups(
-        &mut self,
-        partition: usize,
-        database: u8,
-        key: &[u8],
-        max_groups: u32,
-        journal: &mut impl Journal,
-    ) {
-        let Some((owner, own_name)) = split(key) else { return };
-        let Some(groups) = self.partitions[partition].groups.owner(database, owner) else { return };
-        let Some(excess @ 1..) = groups.len().checked_sub(max_groups as usize) else { return };
-        let others = groups.iter().filter(|(name, _)| ***name != *own_name);
-        let mut by_age: Vec<_> = others.map(|(name, group)| (group.used_tick, name.clone())).collect();
-        by_age.sort_unstable();
-        for (_, name) in by_age.into_iter().take(excess) {
-            self.evict_group(partition, database, (owner, &name), journal);
+    /// After a write under `key`. A review may not have filed every key yet, so it trims for itself when it ends.
+    pub(crate) fn trim_groups(&mut self, partition: usize, database: u8, key: &[u8], journal: &mut impl Journal) {
+        if let Some((owner, name)) = split(key).filter(|_| self.partitions[partition].review_from.is_none()) {
+            self.trim_owner(partition, database, (owner, name), journal);
         }
     }
 
-    /// Evicts the rest of the group that `key` was in.
+    pub(crate) fn trim_all_groups(&mut self, partition: usize, journal: &mut impl Journal) {
+        let mut crowded = Vec::new();
+        for (&database, owners) in &self.partitions[partition].groups.0 {
+            for (owner, groups) in owners.iter().filter(|(_, groups)| groups.len() > 1) {
+                let latest = groups.iter().max_by_key(|(_, group)| group.used_tick).map(|(name, _)| name);
+                let latest = latest.filter(|name| groups.len() > self.max_groups(database, (owner, name)));
+                crowded.extend(latest.map(|name| (database, owner.clone(), name.clone())));
+            }
+        }
+        for (database, owner, name) in crowded {
+            self.trim_owner(partition, database, (&owner, &name), journal);
+        }
+    }
+
+    /// Evicts the rest of the group that `key` was in, but for what its policy never evicts for memory.
     pub(crate) fn evict_group_of(&mut self, partition: usize, database: u8, key: &[u8], journal: &mut impl Journal) {
         if let Some(names) = split(key) {
-            self.evict_group(partition, database, names, journal);
+            let may_go = |rule: &Rule, entry: &Entry| rule.may_evict(entry.deadline_ms().is_some());
+            self.evict_group(partition, database, names, may_go, journal);
         }
+    }
+
+    /// Evicts the least recent groups beside the one named, until the owner has no more than it may.
+    fn trim_owner(&mut self, partition: usize, database: u8, names: Names<'_>, journal: &mut impl Journal) {
+        let (max_groups, (owner, kept_name)) = (self.max_groups(database, names), names);
+        let Some(groups) = self.partitions[partition].groups.owner(database, owner) else { return };
+        let Some(excess @ 1..) = groups.len().checked_sub(max_groups) else { return };
+        let others = groups.iter().filter(|(name, _)| ***name != *kept_name);
+        let mut by_age: Vec<_> = others.map(|(name, group)| (group.used_tick, name)).collect();
+        if excess < by_age.len() {
+            by_age.select_nth_unstable(excess);
+        }
+        let oldest: Vec<_> = by_age.into_iter().take(excess).map(|(_, name)| name.clone()).collect();
+        for name in oldest {
+            self.evict_group(partition, database, (owner, &name), |_, _| true, journal);
+        }
+    }
+
+    fn max_groups(&self, database: u8, (owner, name): Names<'_>) -> usize {
+        let class = self.rules.classify(database, &[owner, b":", name, b":"].concat());
+        self.rules.rule(class).policy.eviction.max_groups_per_owner.map_or(usize::MAX, |most| most as usize)
     }
 
     /// A group with a key that `ttl.min` still protects stays, whole.
-    fn evict_group(&mut self, partition: usize, database: u8, names: (&[u8], &[u8]), journal: &mut impl Journal) {
-        let held = &mut self.partitions[partition];
+    fn evict_group(
+        &mut self,
+        partition: usize,
+        database: u8,
+        names: Names<'_>,
+        may_go: impl Fn(&Rule, &Entry) -> bool,
+        journal: &mut impl Journal,
+    ) {
+        let (held, rules, now_ms) = (&mut self.partitions[partition], self.rules.clone(), self.now_ms);
         let Some(group) = held.groups.owner(database, names.0).and_then(|groups| groups.get(names.1)) else { return };
         let hashes: Vec<_> = group.hashes.iter().copied().collect();
-        let is_member = |entry: &Entry| entry.database() == database && split(entry.key()) == Some(names);
+        // Not by the entry's class, which a review may have yet to correct.
+        let rule_of_member = |entry: &Entry| {
+            let is_member = entry.database() == database && split(entry.key()) == Some(names);
+            let rule = is_member.then(|| rules.rule(rules.classify(database, entry.key())));
+            rule.filter(|rule| rule.policy.eviction.max_groups_per_owner.is_some())
+        };
         let is_protected = |entry: &Entry| {
-            is_member(entry)
-                && protected_until_ms(entry, &self.rules.rule(entry.class()).policy.ttl, self.now_ms).is_some()
+            rule_of_member(entry).is_some_and(|rule| protected_until_ms(entry, &rule.policy.ttl, now_ms).is_some())
         };
         if hashes.iter().any(|&hash| held.table.find(hash, is_protected).is_some()) {
             return;
         }
+        let goes = |entry: &Entry| rule_of_member(entry).is_some_and(|rule| may_go(rule, entry));
         for hash in hashes {
-            loop {
-                let grouped =
-                    |entry: &Entry| self.rules.rule(entry.class()).policy.eviction.max_groups_per_owner.is_some();
-                let Some(index) =
-                    self.partitions[partition].table.find(hash, |entry| is_member(entry) && grouped(entry))
-                else {
-                    break;
-                };
-                self.evict_alone(Spot { partition, index }, journal);
+            while let Some(index) = self.partitions[partition].table.find(hash, goes) {
+                let spot = Spot { partition, index };
+                if self.entry(spot).is_expired(now_ms) {
+                    self.expire(spot, journal);
+                } else {
+                    self.evict_alone(spot, journal);
+                }
             }
         }
     }

@@ -6,7 +6,10 @@ use crate::books::PoolId;
 use crate::effect::Journal;
 use crate::room::steps_to_free;
 use crate::rules::Class;
+use crate::tier::MAX_STUB_PERCENT;
 use crate::{Key, Store};
+
+pub(crate) const MEMORY_LIMIT: &str = "limits.memory";
 
 /// What a store's part of each quota is worked out from.
 #[derive(Default)]
@@ -25,7 +28,7 @@ struct Quota {
 
 impl Quota {
     fn broken_by(self, entries: u64, bytes: u64) -> Option<&'static str> {
-        (bytes > self.max_bytes).then_some("limits.memory").or((entries > self.max_entries).then_some("limits.entries"))
+        (bytes > self.max_bytes).then_some(MEMORY_LIMIT).or((entries > self.max_entries).then_some("limits.entries"))
     }
 }
 
@@ -56,44 +59,57 @@ impl Store {
         if let Some(limit) = quota.broken_by(0, bytes) {
             return Err(limit);
         }
-        if self.is_tiered(key.class) {
-            // Leaving values to the disk lowers the bytes, but only shedding lowers the entries.
-            let max_entries = std::mem::replace(&mut quota.max_entries, u64::MAX);
-            let mut tries = 0..steps_to_free(bytes) + self.partitions.len() as u64;
-            if self.books.pool(id).entries >= max_entries && !tries.any(|_| self.shed_from(key.class, journal)) {
-                return Err("limits.entries");
-            }
-        }
         let before_bytes = self.books.pool(id).bytes;
         for _ in 0..steps_to_free(bytes) {
             let pool = self.books.pool(id);
-            if quota.broken_by(pool.entries + 1, pool.bytes + bytes).is_none() || pool.bytes + 2 * bytes <= before_bytes
-            {
+            let Some(limit) = quota.broken_by(pool.entries + 1, pool.bytes + bytes) else { break };
+            if pool.bytes + 2 * bytes <= before_bytes {
                 break;
             }
             let (pinned_entries, pinned_bytes) =
                 (pool.entries - pool.evictable_entries(), pool.bytes - pool.evictable_bytes());
-            if !self.free_discarded() {
-                if let Some(limit) = quota.broken_by(pinned_entries + 1, pinned_bytes + bytes) {
-                    return Err(limit);
-                }
+            if self.free_discarded() {
+                continue;
+            }
+            if self.books.pool(id).disk_entries > 0 {
+                self.step_within_tiers(id, limit, journal).then_some(()).ok_or(limit)?;
+            } else if let Some(limit) = quota.broken_by(pinned_entries + 1, pinned_bytes + bytes) {
+                return Err(limit);
+            } else {
                 self.step_to_evict(id, journal);
             }
         }
         Ok(())
     }
 
-    pub(crate) fn is_over_quota(&self, class: Class) -> bool {
-        let pool = self.books.pool(PoolId { class, replica: false });
-        self.quota(class).broken_by(pool.entries, pool.bytes).is_some()
+    /// Brings a policy that is over a limit a step nearer to it. Returns `false` if it is not over, or cannot be helped.
+    pub(crate) fn step_to_quota(&mut self, class: Class, journal: &mut impl Journal) -> bool {
+        let id = PoolId { class, replica: false };
+        let pool = self.books.pool(id);
+        match self.quota(class).broken_by(pool.entries, pool.bytes) {
+            Some(limit) if pool.disk_entries > 0 => self.step_within_tiers(id, limit, journal),
+            Some(_) if pool.evictable_bytes() > 0 => {
+                self.step_to_evict(id, journal);
+                true
+            }
+            _ => false,
+        }
     }
 
-    pub(crate) fn has_too_many_entries(&self, class: Class) -> bool {
-        self.books.pool(PoolId { class, replica: false }).entries > self.quota(class).max_entries
-    }
-
-    pub(crate) fn shed_from(&mut self, class: Class, journal: &mut impl Journal) -> bool {
-        self.rules.rule(class).may_evict(true) && self.shed_one(|_, candidate| candidate == class, journal)
+    /// Leaving values to the disk lowers the bytes, down to those of the stubs. Only shedding lowers the rest.
+    fn step_within_tiers(&mut self, id: PoolId, limit: &str, journal: &mut impl Journal) -> bool {
+        if limit != MEMORY_LIMIT {
+            return self.step_to_shed_from(id.class, journal);
+        }
+        let is_mostly_stubs = self.books.pool(id).stub_bytes > self.quota(id.class).max_bytes / 100 * MAX_STUB_PERCENT;
+        if is_mostly_stubs && self.step_to_shed_from(id.class, journal) {
+            return true;
+        }
+        if self.books.pool(id).evictable_bytes() > 0 {
+            self.step_to_evict(id, journal);
+            return true;
+        }
+        !is_mostly_stubs && !self.has_writes_waiting(id.class) && self.step_to_shed_from(id.class, journal)
     }
 
     pub(crate) fn led_fraction(&self) -> f64 {

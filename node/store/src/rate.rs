@@ -19,7 +19,9 @@ impl Store {
         let Some(rate) = self.rules.rule(class).policy.limits.requests_per_second else { return true };
         let per_second = rate as f64 * self.led_fraction();
         let allowance = &mut self.books.accounts[usize::from(class)].allowance;
-        let elapsed_ms = self.now_ms.saturating_sub(std::mem::replace(&mut allowance.counted_ms, self.now_ms));
+        let elapsed_ms = self.now_ms.saturating_sub(allowance.counted_ms);
+        // Threads bring clocks that differ a little, and the same moment must not be paid for twice.
+        allowance.counted_ms = allowance.counted_ms.clamp(self.now_ms, self.now_ms + BURST_MS);
         let most = (per_second * BURST_MS as f64 / 1000.0).max(1.0);
         allowance.requests = (allowance.requests + per_second * elapsed_ms as f64 / 1000.0).min(most);
         let admitted = allowance.requests >= 1.0;

@@ -5,6 +5,7 @@
 
 use crate::effect::Journal;
 use crate::ledger::{Demand, Offer};
+use crate::quota::MEMORY_LIMIT;
 use crate::{Key, Store};
 
 /// What an entry costs beyond its key and value, about.
@@ -43,8 +44,15 @@ impl Store {
     /// over its budget, which upkeep then sees to, so no write waits long.
     #[inline]
     pub fn make_room(&mut self, key: &Key<'_>, bytes: usize, journal: &mut impl Journal) -> Room {
-        match self.try_make_room(key, bytes as u64 + ENTRY_OVERHEAD_BYTES, journal) {
-            Room::Exhausted | Room::OverQuota(_) if self.tier.attached && self.hurry_writes() => Room::Wait,
+        let bytes = bytes as u64 + ENTRY_OVERHEAD_BYTES;
+        match self.try_make_room(key, bytes, journal) {
+            Room::Exhausted if self.tier.attached && self.hurry_writes() => Room::Wait,
+            Room::Exhausted if self.books.stub_bytes > 0 && self.shed_for(bytes, journal) => {
+                match self.try_make_room(key, bytes, journal) {
+                    Room::Exhausted => Room::Wait,
+                    room => room,
+                }
+            }
             room => room,
         }
     }
@@ -56,8 +64,10 @@ impl Store {
             if self.is_exhausted(bytes) {
                 return Room::Exhausted;
             }
-            if let Err(limit) = self.hold_quota(key, bytes, journal) {
-                return Room::OverQuota(limit);
+            match self.hold_quota(key, bytes, journal) {
+                Ok(()) => {}
+                Err(MEMORY_LIMIT) if self.has_writes_waiting(key.class) && self.hurry_writes() => return Room::Wait,
+                Err(limit) => return Room::OverQuota(limit),
             }
         }
         if self.excess_bytes(bytes) == 0 { Room::Made } else { self.hold_budget(bytes, journal) }
@@ -147,11 +157,16 @@ impl Store {
 
     /// Whether `bytes` would not fit even if every store evicted all that it may.
     #[inline]
-    fn is_exhausted(&self, bytes: u64) -> bool {
-        let pinned_bytes = self.ledger.pinned_bytes() + self.books.pinned_bytes - self.posted.pinned_bytes;
+    pub(crate) fn is_exhausted(&self, bytes: u64) -> bool {
+        let pinned_bytes = self.node_pinned_bytes();
         let budget_bytes = self.ledger.budget_bytes();
         // Discarded entries are booked as they were, pinned or not, until they are freed.
         pinned_bytes + bytes > budget_bytes && (bytes > budget_bytes || !self.ledger.has_discarded())
+    }
+
+    #[inline]
+    pub(crate) fn node_pinned_bytes(&self) -> u64 {
+        self.ledger.pinned_bytes() + self.books.pinned_bytes - self.posted.pinned_bytes
     }
 
     #[inline]

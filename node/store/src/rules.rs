@@ -101,7 +101,8 @@ impl Rule {
             key_pattern.map_err(|source| InvalidRules::KeyPattern { policy: policy.name.clone(), source })?;
         let timed = policy.ttl.sliding || policy.ttl.min_ms.is_some() || policy.ttl.max_ms.is_some();
         let ranked = matches!(policy.eviction.algorithm, EvictionAlgorithm::Lru | EvictionAlgorithm::Lfu);
-        Ok(Self { policy: policy.clone(), key_pattern, stamped: timed || ranked })
+        let grouped = policy.eviction.max_groups_per_owner.is_some();
+        Ok(Self { policy: policy.clone(), key_pattern, stamped: timed || ranked || grouped })
     }
 
     #[inline]

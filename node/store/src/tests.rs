@@ -2,13 +2,18 @@
 
 mod algorithms;
 mod budget;
+mod compression;
+mod disk;
+mod groups;
 mod limits;
 mod model;
 mod operations;
 mod replicas;
+mod shedding;
+mod tiers;
 mod ttl;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -19,7 +24,8 @@ use epsilon_replication::{Copies, Holding};
 use epsilon_values::{Collection, Expiry, NewValue, Value};
 
 use crate::books::PoolId;
-use crate::entry::{Entry, Lane};
+use crate::entry::{Backing, Entry, Lane};
+use crate::form::Form;
 use crate::{Journal, Key, Layout, Ledger, Room, Rulebook, Store};
 
 const START_MS: u64 = 1_800_000_000_000;
@@ -64,6 +70,7 @@ struct Node {
     stores: Vec<Store>,
     rules: Arc<Rulebook>,
     effects: Effects,
+    disk: disk::Disk,
     now_ms: u64,
 }
 
@@ -74,17 +81,21 @@ impl Node {
     }
 
     fn with_layout(partitions: u16, stores: usize, budget_bytes: u64, policies: &[Policy]) -> Self {
-        let layout = Layout::new(Partitioning::new(partitions).unwrap(), stores, 7);
-        let ledger = Arc::new(Ledger::new(budget_bytes, layout.stores()));
-        let mut stores: Vec<_> =
-            (0..layout.stores()).map(|number| Store::new(layout, number, ledger.clone())).collect();
-        stores.iter_mut().for_each(|store| store.random.seed(7));
-        let mut node = Self { layout, ledger, stores, rules: Arc::default(), effects: Effects::default(), now_ms: 0 };
+        let mut node = Self::blank(Layout::new(Partitioning::new(partitions).unwrap(), stores, 7), budget_bytes);
         node.advance(START_MS);
         node.hold_all(Holding::Primary);
         node.set_rules(policies);
         node.settle();
         node
+    }
+
+    fn blank(layout: Layout, budget_bytes: u64) -> Self {
+        let ledger = Arc::new(Ledger::new(budget_bytes, layout.stores()));
+        let mut stores: Vec<_> =
+            (0..layout.stores()).map(|number| Store::new(layout, number, ledger.clone())).collect();
+        stores.iter_mut().for_each(|store| store.random.seed(7));
+        let (rules, effects, disk) = Default::default();
+        Self { layout, ledger, stores, rules, effects, disk, now_ms: 0 }
     }
 
     fn store_of(&mut self, partition: PartitionId) -> &mut Store {
@@ -179,7 +190,7 @@ impl Node {
     }
 
     fn usage(&self) -> Usage {
-        let mut usage = Usage::default();
+        let mut usage = Usage { disk: Some(Default::default()), ..Usage::default() };
         self.stores.iter().for_each(|store| store.add_usage(&mut usage));
         usage
     }
@@ -199,7 +210,7 @@ impl Node {
     /// The live keys.
     fn contents(&self) -> Contents {
         let live = self.stores.iter().flat_map(entries).filter(|entry| !entry.is_expired(self.now_ms));
-        live.map(|entry| ((entry.database(), entry.key().to_vec()), (entry.value().into(), entry.deadline_ms())))
+        live.map(|entry| ((entry.database(), entry.key().to_vec()), (self.value_of(entry), entry.deadline_ms())))
             .collect()
     }
 
@@ -218,8 +229,16 @@ fn audit(store: &mut Store) {
     };
     assert_eq!((store.books.entries, store.books.used_bytes), sum(store, &|_| true));
     assert_eq!(store.books.pinned_bytes, sum(store, &|entry| entry.lane().is_none()).1);
+    let on_disk = |store: &Store, wanted: &dyn Fn(&Entry) -> bool| {
+        let wanted = entries(store).filter(|entry| entry.backing() != Backing::None && wanted(entry));
+        wanted.fold((0, 0), |(entries, bytes), entry| (entries + 1, bytes + entry.disk_cost()))
+    };
+    assert_eq!(store.books.disk_bytes, on_disk(store, &|_| true).1);
+    assert_eq!(store.books.stub_bytes, sum(store, &|entry| entry.form() == Form::Away).1);
     for id in store.books.pools() {
         let pool = store.books.pool(id);
+        assert_eq!((pool.disk_entries, pool.disk_bytes), on_disk(store, &|entry| PoolId::of(entry) == id));
+        assert_eq!(pool.stub_bytes, sum(store, &|entry| PoolId::of(entry) == id && entry.form() == Form::Away).1);
         assert_eq!((pool.entries, pool.bytes), sum(store, &|entry| PoolId::of(entry) == id));
         for lane in [Lane::Probation, Lane::Main] {
             let held = sum(store, &|entry| PoolId::of(entry) == id && entry.lane() == Some(lane));

@@ -18,6 +18,7 @@ use epsilon_control::policy::WriteMode;
 use epsilon_values::NewValue;
 
 pub use reads::Fetch;
+pub(crate) use shedding::{Hand, MAX_STUB_PERCENT};
 pub use writes::{Changes, DiskMark, Record};
 
 use crate::entry::{Backing, Entry};
@@ -39,6 +40,8 @@ pub(crate) struct Tier {
     /// The node has a volume, working or not.
     pub attached: bool,
     failed: bool,
+    /// The store has been given policies, even if none.
+    pub has_rules: bool,
     /// This store's share. `None` until it is known.
     budget_bytes: Option<u64>,
     writes: writes::Queue,
@@ -95,7 +98,7 @@ impl Store {
     pub(crate) fn back(&mut self, spot: Spot, changed: bool) {
         let entry = self.entry(spot);
         // A stub's only copy is on disk, whatever its policy has become.
-        let stays = self.is_tiered(entry.class()) || entry.form() == Form::Away && !self.tier.failed;
+        let stays = self.is_tiered(entry.class()) || entry.form() == Form::Away;
         let backing = match (entry.backing(), stays) {
             (Backing::None, false) => return,
             (_, false) => Backing::None,
@@ -124,6 +127,14 @@ impl Store {
             let stub = Stub { shape: entry.shape(), bytes: entry.value_bytes_estimate(), left_s };
             entry.replace_value(NewValue::String(&stub.encode()), Form::Away, entry.stamps().is_some());
         });
+    }
+
+    /// Spills the value if it is in memory and the disk can be relied on for it.
+    pub(crate) fn spill_if_written(&mut self, spot: Spot) {
+        let entry = self.entry(spot);
+        if entry.backing() == Backing::Written && entry.form() != Form::Away && self.is_tiered(entry.class()) {
+            self.spill(spot);
+        }
     }
 
     /// Whether a value leaves memory as soon as the disk has it.

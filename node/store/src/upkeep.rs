@@ -47,6 +47,9 @@ impl Store {
             partition.wants_fill |= partition.partial && may_keep_more;
         }
         self.rules = rules;
+        self.tier.has_rules = true;
+        // What waits for the old interval may be more than the new `maxPending`.
+        self.hurry_writes();
         self.post();
     }
 
@@ -72,8 +75,7 @@ impl Store {
         self.end_command();
         if self.tier.attached {
             self.end_visits();
-            // Until its policies are known, a restored key cannot be judged.
-            unfinished |= reviewed && self.shed(&mut { STEP_EVICTIONS }, journal);
+            unfinished |= self.shed(STEP_EVICTIONS, journal);
         }
         steps = STEP_EVICTIONS;
         self.post();
@@ -90,13 +92,7 @@ impl Store {
     }
 
     fn tend_pool(&mut self, pool: PoolId, hold_quota: bool, steps: &mut usize, journal: &mut impl Journal) {
-        if hold_quota && self.is_tiered(pool.class) {
-            let mut tries = 0..*steps;
-            while self.has_too_many_entries(pool.class) && tries.any(|_| self.shed_from(pool.class, journal)) {}
-        }
-        while hold_quota && *steps > 0 && self.books.pool(pool).evictable_bytes() > 0 && self.is_over_quota(pool.class)
-        {
-            self.step_to_evict(pool, journal);
+        while hold_quota && *steps > 0 && self.step_to_quota(pool.class, journal) {
             *steps -= 1;
         }
         for lane in [Lane::Probation, Lane::Main] {
@@ -123,6 +119,7 @@ impl Store {
             self.partitions[partition].review_from = next;
             if next.is_none() {
                 self.count_as_led(partition, self.partitions[partition].holding == Holding::Primary);
+                self.trim_all_groups(partition, journal);
             }
         }
         while *steps > 0
@@ -195,6 +192,9 @@ impl Store {
                 entry.stamp(|stamps| (stamps.written_ms, stamps.ttl_ms) = (now_ms, ttl_ms));
             }
         });
+        if !self.rules.rule(class).policy.l2 {
+            self.spill_if_written(spot);
+        }
         self.join_group(spot, false);
         if !replica {
             let newly_ruled = before.0.class != class || self.books.accounts[usize::from(class)].retime;

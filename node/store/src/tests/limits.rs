@@ -93,3 +93,16 @@ fn key_pattern_accepts_only_the_keys_that_match() {
     assert_eq!([&b"a12"[..], b"a1x", b"a\xff", b"b"].map(accepts), [true, false, false, true]);
     assert!(matches!(rules.revise(&patterned("(")), Err(InvalidRules::KeyPattern { policy, .. }) if policy == "a"));
 }
+
+#[test]
+fn request_rate_is_divided_among_partitions_and_saves_up_one_second() {
+    let mut node =
+        Node::with_layout(4, 2, AMPLE_BYTES, &[policy("a", |policy| policy.limits.requests_per_second = Some(200))]);
+    let mut admitted = |key: &str, at_ms| {
+        node.stores.iter_mut().for_each(|store| store.set_clock(START_MS + at_ms));
+        (0..500).filter(|_| node.on(0, key.as_bytes(), |store, key, _| store.admit_request(key.class))).count()
+    };
+    assert_eq!([admitted("a", 0), admitted("b", 0), admitted("a", 100)], [100, 500, 10]);
+    // A clock that steps back and forth earns nothing.
+    assert_eq!([admitted("a", 50), admitted("a", 100), admitted("a", 60_000)], [0, 0, 100]);
+}

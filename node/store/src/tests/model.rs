@@ -5,12 +5,16 @@ use std::collections::BTreeSet;
 use epsilon_values::Change;
 use proptest::prelude::*;
 
+use super::disk::*;
 use super::operations::*;
 use super::*;
 
 #[derive(Clone, Debug)]
 enum Step {
     Command(Command),
+    /// A client that waits until it may write, and for the key's value.
+    Patient(Command),
+    Disk(DiskStep),
     Advance(u64),
     Upkeep(usize),
     Rules(Vec<Policy>),
@@ -22,12 +26,14 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         prop_oneof![4 => Just(Holding::Primary), 2 => Just(Holding::Replica { rank: 1 }), 1 => Just(Holding::Nothing)];
     let step = prop_oneof![
         30 => commands().prop_map(Step::Command),
+        10 => commands().prop_map(Step::Patient),
+        25 => disk_steps().prop_map(Step::Disk),
         3 => (0..1500u64).prop_map(Step::Advance),
         3 => (0..2usize).prop_map(Step::Upkeep),
-        1 => policies().prop_map(Step::Rules),
+        2 => policies().prop_map(Step::Rules),
         2 => (0..PARTITIONS, holding).prop_map(|(partition, holding)| Step::Hold(partition, holding)),
     ];
-    prop::collection::vec(step, 0..150)
+    prop::collection::vec(step, 0..250)
 }
 
 struct Pair {
@@ -41,10 +47,20 @@ impl Pair {
         match *step {
             Step::Command(ref command) => {
                 if self.leads(&command.key) && self.evicting(|node| node.admits(command)) {
-                    self.node.run(command);
                     self.predict(command);
+                    self.evicting(|node| node.run(command));
                 }
             }
+            Step::Patient(ref command) if self.leads(&command.key) => {
+                self.evicting(|node| node.wait_for_room(command.database, &command.key, 300));
+                if self.node.must_fetch(command) {
+                    self.node.serve_disk();
+                    assert!(!self.node.must_fetch(command));
+                }
+                self.step(&Step::Command(command.clone()));
+            }
+            Step::Patient(_) => {}
+            Step::Disk(step) => _ = self.node.step_disk(step),
             Step::Advance(elapsed_ms) => {
                 self.node.advance(elapsed_ms);
                 self.model.retain(|_, (_, deadline_ms)| deadline_ms.is_none_or(|at_ms| at_ms > self.node.now_ms));
@@ -73,8 +89,9 @@ impl Pair {
         let gone: Vec<_> = self.model.extract_if(.., |key, _| !contents.contains_key(key)).collect();
         for ((database, key), (_, deadline_ms)) in &gone {
             let eviction = &self.node.rules.rule(self.node.rules.classify(*database, key)).policy.eviction;
-            assert!(eviction.algorithm != EvictionAlgorithm::Never);
-            assert!(deadline_ms.is_some() || !eviction.only_expiring);
+            let is_grouped = eviction.max_groups_per_owner.is_some() && key.contains(&b'{');
+            assert!(is_grouped || eviction.algorithm != EvictionAlgorithm::Never);
+            assert!(is_grouped || deadline_ms.is_some() || !eviction.only_expiring);
         }
         let led = gone.iter().filter(|((_, key), _)| self.leads(key)).count();
         assert_eq!(self.node.evictions() - evictions, led as u64);
@@ -127,15 +144,22 @@ proptest! {
     #![proptest_config(ProptestConfig::with_cases(64))]
 
     #[test]
-    fn store_matches_a_map_and_its_books_return_to_zero(budget in budgets(), first in policies(), steps in steps()) {
-        let mut pair = Pair { node: Node::with_layout(PARTITIONS, 2, budget, &first), model: Contents::new() };
+    fn store_matches_a_map_and_its_books_return_to_zero(
+        budget in budgets(),
+        disk_budget in proptest::option::weighted(0.75, budgets()),
+        first in policies(),
+        steps in steps(),
+    ) {
+        let node = Node::with_layout(PARTITIONS, 2, budget, &first);
+        let mut pair = Pair { node: disk_budget.into_iter().fold(node, Node::with_disk), model: Contents::new() };
         for step in &steps {
             pair.step(step);
             prop_assert_eq!(&pair.node.contents(), &pair.model);
             pair.node.audit();
         }
 
-        pair.evicting(Node::settle);
+        pair.evicting(if disk_budget.is_some() { Node::audit_disk } else { Node::settle });
+        prop_assert_eq!(&pair.node.contents(), &pair.model);
         let Pair { mut node, model } = pair;
         node.audit();
         prop_assert_eq!(node.ledger.used_bytes(), node.used_bytes());
@@ -155,8 +179,7 @@ proptest! {
         // Only eviction empties it, so no entry can have fallen out of its queue.
         node.set_rules(&[]);
         node.ledger.set_budget_bytes(0);
-        node.settle();
-        node.audit();
+        node.audit_disk();
         prop_assert_eq!((node.used_bytes(), node.ledger.used_bytes(), node.ledger.pinned_bytes()), (0, 0, 0));
     }
 

@@ -1,6 +1,6 @@
 //! Random commands and policies for the property tests, and how a node runs them.
 
-use epsilon_control::policy::{EvictionAlgorithm, MemoryLimit};
+use epsilon_control::policy::{Compression, CompressionAlgorithm, EvictionAlgorithm, L3, MemoryLimit, WriteMode};
 use epsilon_values::Change;
 use proptest::prelude::*;
 use proptest::{option, sample};
@@ -55,10 +55,11 @@ pub fn commands() -> impl Strategy<Value = Command> {
         1 => Just(Verb::Flush),
     ];
     let database = prop_oneof![3 => Just(0), 1 => 0..DATABASES];
-    (database, sample::select(&["a", "ab", "b", "c"][..]), 0..5usize, verb).prop_map(
+    (database, sample::select(&["a", "ab", "b", "c"][..]), 0..7usize, verb).prop_map(
         |(database, prefix, number, verb)| {
             let padding = if number == 0 { 255 } else { 1 };
-            Command { database, key: format!("{prefix}{number:0padding$}").into_bytes(), verb }
+            let group = if number < 3 { String::new() } else { format!("{{owner}}:{}:", number % 3) };
+            Command { database, key: format!("{prefix}{group}{number:0padding$}").into_bytes(), verb }
         },
     )
 }
@@ -68,18 +69,30 @@ pub fn policies() -> impl Strategy<Value = Vec<Policy>> {
     use EvictionAlgorithm::*;
     let eviction = (sample::select(&[Adaptive, Lru, Lfu, LargestFirst, Never][..]), 4..7u8, any::<bool>());
     let limits = (option::weighted(0.2, 1..8u64), option::weighted(0.2, 500..4000u64));
-    let one = (1..8u16, eviction, limits, option::weighted(0.2, 1..2000u64));
+    let one = (1..8u16, eviction, limits, option::weighted(0.2, 1..2000u64), storage());
     [option::of(one.clone()), option::of(one.clone()), option::of(one)].prop_map(|drawn| {
         let named = ["a", "ab", "b"].into_iter().zip(drawn).filter_map(|(name, drawn)| Some((name, drawn?)));
-        let policies = named.map(|(name, (databases, eviction, (entries, bytes), min_ms))| {
+        let policies = named.map(|(name, (databases, eviction, (entries, bytes), min_ms, storage))| {
             policy(name, |policy| {
                 (policy.databases, policy.ttl.min_ms) = (databases, min_ms);
                 (policy.eviction.algorithm, policy.eviction.priority, policy.eviction.only_expiring) = eviction;
                 (policy.limits.entries, policy.limits.memory) = (entries, bytes.map(MemoryLimit::Bytes));
+                (policy.l3, policy.l2, policy.compression, policy.eviction.max_groups_per_owner) = storage;
+                policy.l2 |= policy.l3.is_none();
             })
         });
         policies.collect()
     })
+}
+
+/// L3, L2, compression and groups.
+fn storage() -> impl Strategy<Value = (Option<L3>, bool, Option<Compression>, Option<u32>)> + Clone {
+    use {CompressionAlgorithm::*, WriteMode::*};
+    let l3 = (sample::select(&[Through, Behind, Around][..]), 1..8u32, 1..12u32)
+        .prop_map(|(mode, batch_size, max_pending)| L3 { batch_size, max_pending, ..disk::l3(mode) });
+    let compression = (sample::select(&[Lz4, Zstd, Gzip][..]), 0..200u64)
+        .prop_map(|(algorithm, threshold_bytes)| Compression { algorithm, threshold_bytes });
+    (option::weighted(0.7, l3), any::<bool>(), option::weighted(0.3, compression), option::weighted(0.3, 1..3u32))
 }
 
 pub fn budgets() -> impl Strategy<Value = u64> {
@@ -96,10 +109,16 @@ impl Node {
             Verb::Put { length, .. } => length,
             Verb::Patch { offset, .. } => offset,
             Verb::AddMember(_) => 1,
-            _ => return true,
+            _ => return !self.must_fetch(command),
         };
         let room = self.make_room(command.database, &command.key, command.key.len() + added_bytes);
-        matches!(room, Room::Made | Room::Elsewhere(_))
+        matches!(room, Room::Made | Room::Elsewhere(_)) && !self.must_fetch(command)
+    }
+
+    /// Whether the command needs a value that is away. If so, that is asked for.
+    pub fn must_fetch(&mut self, command: &Command) -> bool {
+        !matches!(command.verb, Verb::Put { .. } | Verb::Remove | Verb::Expire(_) | Verb::Flush)
+            && self.on(command.database, &command.key, |store, key, _| store.fetch_if_away(key))
     }
 
     /// A verb that does not suit the key's type does nothing.

@@ -4,6 +4,7 @@ use epsilon_replication::Cursor;
 use proptest::option;
 use proptest::prelude::*;
 
+use super::disk::*;
 use super::operations::*;
 use super::*;
 
@@ -17,6 +18,8 @@ enum Step {
     /// The replica drops a partition and begins a full copy.
     Reset(PartitionId),
     Chunk(PartitionId, usize),
+    PrimaryDisk(DiskStep),
+    ReplicaDisk(DiskStep),
 }
 
 fn timed_policies() -> impl Strategy<Value = Vec<Policy>> {
@@ -35,12 +38,14 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         40 => commands().prop_map(Step::Command),
         3 => (0..1500u64).prop_map(Step::Advance),
         3 => Just(Step::Upkeep),
+        20 => disk_steps().prop_map(Step::PrimaryDisk),
+        15 => disk_steps().prop_map(Step::ReplicaDisk),
         2 => timed_policies().prop_map(Step::Rules),
         1 => (1..3u8).prop_map(Step::Rank),
         2 => (0..PARTITIONS).prop_map(Step::Reset),
         8 => (0..PARTITIONS, 0..400usize).prop_map(|(partition, max_bytes)| Step::Chunk(partition, max_bytes)),
     ];
-    prop::collection::vec(step, 0..150)
+    prop::collection::vec(step, 0..220)
 }
 
 struct Pair {
@@ -74,6 +79,8 @@ impl Pair {
                 self.copying[usize::from(partition)] = Some(0);
             }
             Step::Chunk(partition, max_bytes) => self.copy(partition, max_bytes),
+            Step::PrimaryDisk(step) => _ = primary.step_disk(step),
+            Step::ReplicaDisk(step) => _ = replica.step_disk(step),
         }
         for (partition, effect) in self.primary.effects.0.drain(..) {
             self.replica.store_of(partition).apply(partition, &effect);
@@ -96,8 +103,23 @@ impl Pair {
     }
 
     fn finish(&mut self) {
-        (0..PARTITIONS).for_each(|partition| self.copy(partition, usize::MAX));
-        self.step(&Step::Upkeep);
+        for _ in 0..MAX_WAITS {
+            [&mut self.primary, &mut self.replica].into_iter().for_each(Node::drain);
+            self.step(&Step::Upkeep);
+            for partition in 0..PARTITIONS {
+                self.copy(partition, usize::MAX);
+                self.primary.serve_disk();
+                self.copy(partition, usize::MAX);
+            }
+            if self.copying == [None; PARTITIONS as usize] {
+                return self.step(&Step::Upkeep);
+            }
+        }
+        panic!("a copy never ends");
+    }
+
+    fn with_disks(self) -> Self {
+        Self { primary: self.primary.with_disk(AMPLE_BYTES), replica: self.replica.with_disk(AMPLE_BYTES), ..self }
     }
 
     fn assert_nothing_is_wrong(&mut self) {
@@ -126,8 +148,10 @@ proptest! {
         budget in budgets(),
         policies in timed_policies(),
         steps in steps(),
+        has_disks: bool,
     ) {
-        let mut pair = Pair::new(budget, AMPLE_BYTES, &policies);
+        let pair = Pair::new(budget, AMPLE_BYTES, &policies);
+        let mut pair = if has_disks { pair.with_disks() } else { pair };
         for step in &steps {
             pair.step(step);
             pair.assert_nothing_is_wrong();
@@ -142,7 +166,7 @@ proptest! {
 
     #[test]
     fn replica_short_of_memory_only_lacks_keys(policies in timed_policies(), steps in steps()) {
-        let mut pair = Pair::new(AMPLE_BYTES, 1000, &policies);
+        let mut pair = Pair::new(AMPLE_BYTES, 1000, &policies).with_disks();
         for step in &steps {
             pair.step(step);
             pair.assert_nothing_is_wrong();
@@ -197,4 +221,32 @@ fn flush_does_not_cancel_a_fill() {
     pair.step(&command(1, "b{tag}", Verb::Flush));
     pair.finish();
     assert!(pair.replica.has("a{tag}"));
+}
+
+#[test]
+fn full_copy_carries_values_that_are_away_even_two_with_one_hash() {
+    let mut pair = Pair::new(100_000, AMPLE_BYTES, &[tiered("a", |policy| policy.l2 = false)]).with_disks();
+    pair.primary.fill("a", 0..30);
+    for database in 0..2 {
+        let verb = Verb::Put { byte: database, length: 5000, expiry: Expiry::Never };
+        pair.primary.run(&Command { database, key: b"a-large".into(), verb });
+    }
+    pair.primary.drain();
+    pair.primary.effects.0.clear();
+    assert!(pair.primary.is_away("a0") && pair.primary.is_away("a-large"));
+    pair.copying.fill(Some(0));
+    pair.finish();
+    assert_eq!((pair.replica.contents().len(), pair.replica.contents()), (32, pair.primary.contents()));
+}
+
+#[test]
+fn replica_fetches_again_a_value_that_it_cannot_edit_on_its_disk() {
+    let mut pair = Pair::new(AMPLE_BYTES, AMPLE_BYTES, &[tiered("a", |policy| policy.l2 = false)]).with_disks();
+    let command = |verb| Step::Command(Command { database: 0, key: b"a".into(), verb });
+    pair.step(&command(Verb::AddMember(1)));
+    pair.replica.drain();
+    pair.step(&Step::Rules(Vec::new()));
+    pair.step(&command(Verb::AddMember(2)));
+    pair.finish();
+    assert_eq!(pair.replica.contents(), pair.primary.contents());
 }

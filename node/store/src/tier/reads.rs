@@ -4,7 +4,7 @@ use epsilon_replication::Holding;
 
 use super::DiskKey;
 use crate::effect::Journal;
-use crate::entry::{Backing, Entry};
+use crate::entry::Entry;
 use crate::eviction;
 use crate::form::Form;
 use crate::store::Spot;
@@ -77,11 +77,14 @@ impl Store {
     /// Asks for the values that a full copy will soon come to.
     pub(crate) fn fetch_ahead(&mut self, partition: usize, first: u32) {
         let mut bytes_left = (self.ledger.budget_bytes() / READ_AHEAD_SHARE).clamp(1, MAX_READ_AHEAD_BYTES);
-        let near = self.partitions[partition].table.from(first).take(MAX_FETCHES / 4).take_while(|(.., entry)| {
-            let is_near = bytes_left > 0;
-            bytes_left = bytes_left.saturating_sub(entry.value_bytes_estimate().into());
-            is_near
-        });
+        let mut last_hash = None;
+        let near =
+            self.partitions[partition].table.from(first).take(MAX_FETCHES / 4).take_while(|&(_, hash, entry)| {
+                // Entries with one hash, as a key has in every database, are exported together.
+                let is_near = last_hash.replace(hash) == Some(hash) || bytes_left > 0;
+                bytes_left = bytes_left.saturating_sub(entry.value_bytes_estimate().into());
+                is_near
+            });
         let away: Vec<_> = near.filter(|(.., entry)| entry.form() == Form::Away).map(|(index, ..)| index).collect();
         away.into_iter().for_each(|index| self.fetch(Spot { partition, index }, false));
     }
@@ -103,9 +106,8 @@ impl Store {
 
     pub(crate) fn end_visits(&mut self) {
         while let Some((_, key)) = self.tier.visiting.pop_front_if(|(until_ms, _)| *until_ms <= self.now_ms) {
-            let may_leave = |entry: &Entry| entry.backing() == Backing::Written && entry.form() != Form::Away;
-            if let Some(spot) = self.find_by(&key).filter(|&spot| may_leave(self.entry(spot))) {
-                self.spill(spot);
+            if let Some(spot) = self.find_by(&key) {
+                self.spill_if_written(spot);
             }
         }
     }

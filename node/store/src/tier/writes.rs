@@ -138,6 +138,10 @@ impl Store {
 
     /// The disk has the batch, so its values may now leave memory.
     pub fn finish_changes(&mut self, changes: Changes) {
+        // A read may have failed meanwhile, and the queue was then given up with this batch in it.
+        if self.tier.failed {
+            return;
+        }
         for Listed { key, class, bytes, .. } in changes.listed {
             self.tier.writes.bytes -= bytes;
             self.tier.writes.waiting[usize::from(class)] -= 1;
@@ -145,10 +149,8 @@ impl Store {
                 continue;
             };
             self.rebook(spot, |entry| entry.set_backing(Backing::Written));
-            let entry = self.entry(spot);
-            if entry.backing() == Backing::Written && entry.form() != Form::Away && self.bypasses_memory(entry.class())
-            {
-                self.spill(spot);
+            if self.bypasses_memory(self.entry(spot).class()) {
+                self.spill_if_written(spot);
             }
         }
         self.tier.writes.durable = changes.mark;
@@ -178,6 +180,7 @@ impl Store {
         lifetime.apply(&mut entry);
         entry.stamp(|stamps| stamps.written_ms = written_ms);
         self.insert(self.layout.place_in(partition, key), entry, false);
+        self.partitions[self.layout.index_of(partition)].review_from = Some(0);
         true
     }
 
@@ -218,6 +221,10 @@ impl Store {
         let queue = &mut self.tier.writes;
         queue.due_ms = queue.due_ms.map(|_| 0);
         queue.bytes > 0
+    }
+
+    pub(crate) fn has_writes_waiting(&self, class: Class) -> bool {
+        self.tier.writes.waiting(class) > 0
     }
 
     fn max_backlog_bytes(&self) -> u64 {
