@@ -179,7 +179,7 @@ impl Node {
     pub fn apply_settings(&self, settings: Arc<Settings>) -> Result<(), InvalidRules> {
         let _updating = self.updating.lock();
         let before = self.configuration.load_full();
-        let revised = settings.policies != before.settings.policies;
+        let revised = !before.known || settings.policies != before.settings.policies;
         let rules = if revised { Arc::new(before.rules.revise(&settings.policies)?) } else { before.rules.clone() };
         let memory_bytes = settings.memory_bytes.unwrap_or(before.memory_bytes);
         let (has_l1, has_disk) = (settings.policies.iter().any(|policy| policy.l1.is_some()), before.has_disk);

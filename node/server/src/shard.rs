@@ -103,6 +103,7 @@ impl Drop for ShardGuard<'_> {
         self.shard.replicator.announce_lapses(self.node);
         self.shard.store.end_command();
         if let Some(disk) = &self.node.disk {
+            self.shard.store.release_values();
             disk.attend(&self.shard.store);
         }
         while let Some(id) = self.shard.replicator.pop_woken() {

@@ -11,7 +11,7 @@ mod reads;
 mod shedding;
 mod writes;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use epsilon_control::PartitionId;
 use epsilon_control::policy::WriteMode;
@@ -49,6 +49,8 @@ pub(crate) struct Tier {
     fetching: HashMap<DiskKey, u64>,
     fetches: VecDeque<Fetch>,
     last_fetch: u64,
+    /// By identity, the keys whose values a running command needs.
+    pub reserved: HashSet<u64>,
     /// Values that were read for a policy without L2, and when they are to leave again.
     visiting: VecDeque<(u64, DiskKey)>,
     shedding: shedding::Sweep,

@@ -63,7 +63,10 @@ impl Store {
         }
         let entry = self.entry(spot);
         let spills = entry.backing() == Backing::Written;
-        if pool.replica {
+        if spills && self.tier.reserved.contains(&self.place_of(spot).identity()) {
+            // As for any key in use, the search then passes on.
+            return self.partitions[spot.partition].table.entry_mut(spot.index).set_frequency(1);
+        } else if pool.replica {
             return if spills { self.spill(spot) } else { self.drop_copy(spot, journal) };
         } else if entry.is_expired(self.now_ms) {
             return self.expire(spot, journal);

@@ -117,7 +117,19 @@ fn epsilon(session: &Session, lines: &mut Lines) {
     lines.add("primary_keys", census.primary_keys.iter().sum::<u64>());
     lines.add("replica_keys", census.replica_keys);
     for (name, usage) in node.usage().policies.iter().filter(|(name, _)| !name.is_empty()) {
-        let PolicyUsage { entries, bytes, hits, misses, writes, evictions, expirations, l1_hits, l3_hits, l3_entries, l3_bytes } = usage;
+        let PolicyUsage {
+            entries,
+            bytes,
+            hits,
+            misses,
+            writes,
+            evictions,
+            expirations,
+            l1_hits,
+            l3_hits,
+            l3_entries,
+            l3_bytes,
+        } = usage;
         lines.add(
             format_args!("policy_{name}"),
             format_args!(

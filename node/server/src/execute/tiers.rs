@@ -20,7 +20,10 @@ impl Executor<'_> {
         for key in keys {
             let store = &mut self.locks.shard_of_mut(key.place.partition).store;
             // All are asked for at once, so that their reads overlap.
-            must_wait |= needs_values && store.fetch_if_away(key);
+            if needs_values {
+                must_wait |= store.fetch_if_away(key);
+                store.reserve_value(key);
+            }
             let rule = store.rules().rule(key.class);
             if let Some(l3) = rule.policy.l3.filter(|_| job.writes() && store.is_tiered(key.class)) {
                 must_wait |= store.disk_gate(key.class, grows) == Gate::Wait;

@@ -143,3 +143,13 @@ fn disk_that_fails_with_a_batch_in_flight_leaves_memory_serving() {
     assert!(is_durable(&node) && node.has("a-later499") && !node.is_away("a-later499"));
     node.audit();
 }
+
+#[test]
+fn making_room_spares_the_value_that_a_command_has_reserved() {
+    let policies = [policy("a", |policy| policy.l3 = Some(l3(WriteMode::Through)))];
+    let mut node = Node::new(100_000, &policies).with_disk(AMPLE_BYTES);
+    keys("a", 0..50).for_each(|key| _ = node.save(&key, &[7; 1000]));
+    node.on(0, b"a0", |store, key, _| store.reserve_value(key));
+    node.make_room(0, b"a0", 80_000);
+    assert!(!node.is_away("a0") && node.is_away("a1"));
+}

@@ -36,6 +36,17 @@ impl Store {
         self.find(key).filter(away).map(|spot| self.fetch(spot, true)).is_some()
     }
 
+    /// Keeps the key's value from leaving memory until [`release_values`](Self::release_values), so that making room
+    /// for a command cannot take away what the command is about to use.
+    pub fn reserve_value(&mut self, key: &Key<'_>) {
+        self.tier.reserved.insert(key.place.identity());
+    }
+
+    #[inline]
+    pub fn release_values(&mut self) {
+        self.tier.reserved.clear();
+    }
+
     #[inline]
     pub fn is_away(&self, key: &Key<'_>) -> bool {
         let is_away = |entry: &Entry| entry.form() == Form::Away && !entry.is_expired(self.now_ms);
