@@ -5,8 +5,8 @@
 //! - `node` is what the threads share. In a cluster, `peers` feeds it maps and settings, and replicates; otherwise
 //!   `alone` does what an operator would.
 //! - The `bus` carries what makes the nodes one Redis: `topics`, `invalidation`, `scripts` and `tunables`.
-//! - `workers` are the data threads, which also do the `upkeep`. The main thread is in `serve`, and has `http`,
-//!   `metrics` and `memory`.
+//! - `workers` are the data threads, which also do the `upkeep` and govern `memory`. The main thread is in `serve`,
+//!   and has `http` and `metrics`.
 
 mod alone;
 mod bus;
@@ -42,9 +42,10 @@ use tracing_subscriber::EnvFilter;
 use options::Options;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: memory::Allocator = memory::Allocator;
 
 fn main() -> ExitCode {
+    memory::allow_huge_pages(false);
     match Options::parse() {
         Options::Check { paths } => check(&paths),
         Options::Serve(options) => {

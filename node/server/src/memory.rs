@@ -1,93 +1,131 @@
 //! Keeps the process under its memory limit when the books alone would not.
 //!
-//! The books count entries. The allocator's unused space and the connections' buffers are not in them, and can outgrow
-//! the reserve, for instance when the sizes of values shift. So the budget gives way while the process nears its limit
-//! and is still growing, and comes back when it has shrunk.
+//! The books count entries. The `allocator`'s unused space and the connections' buffers are not in them, and can
+//! outgrow the reserve, for instance when the sizes of values shift. The governor here takes a `reading` of the process
+//! and, when that overhead has grown, sets out to `reclaim` it. Only if that fails does the budget give way, until there
+//! is room again. Meanwhile the `gate` holds back work that would take the process over its ceiling.
+
+mod allocator;
+mod gate;
+mod reading;
+mod reclaim;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+pub use allocator::{Allocator, allow_huge_pages, resident_bytes};
+pub use gate::{Gate, Source, admit};
+use reading::Reading;
+use tokio::time::{sleep, timeout};
+
 use crate::node::Node;
+use crate::workers::Workers;
 
-/// Below this the program itself is most of the limit, and the budget is left alone.
-const MIN_GOVERNED_BYTES: u64 = 48 << 20;
-const CALM_INTERVAL: Duration = Duration::from_millis(100);
-const ALERT_INTERVAL: Duration = Duration::from_millis(10);
+const INTERVAL: Duration = Duration::from_millis(100);
+/// Keeps a node that can free nothing from trying without a break.
+const FUTILE_PAUSE: Duration = Duration::from_millis(10);
+/// Bounds how long requests wait before the budget gives way.
+const MAX_COMPACTIONS: usize = 2;
 
-#[derive(Clone, Copy, Debug)]
-struct Reading {
-    limit_bytes: u64,
-    /// The budget when nothing presses.
-    full_budget_bytes: u64,
-    budget_bytes: u64,
-    used_bytes: u64,
-    resident_bytes: u64,
-    grown_bytes: u64,
+struct Governor {
+    node: Arc<Node>,
+    workers: Arc<Workers>,
+    /// The overhead that the last attempt left, or less if it has fallen since.
+    settled_overhead_bytes: u64,
+    /// The thread that compacts next.
+    compactor: usize,
 }
 
-pub async fn govern(node: Arc<Node>) {
-    let mut before_bytes = 0;
-    while let Some(resident_bytes) = resident_bytes() {
-        let configuration = node.configuration.load_full();
-        let reading = Reading {
-            limit_bytes: configuration.memory_bytes,
-            full_budget_bytes: configuration.budget_bytes(),
-            budget_bytes: node.ledger.budget_bytes(),
-            used_bytes: node.ledger.used_bytes(),
-            resident_bytes,
-            grown_bytes: resident_bytes.saturating_sub(std::mem::replace(&mut before_bytes, resident_bytes)),
-        };
-        node.ledger.set_budget_bytes(next_budget(reading));
-        let alert = reading.grown_bytes > 0 && resident_bytes > reading.limit_bytes / 2;
-        tokio::time::sleep(if alert { ALERT_INTERVAL } else { CALM_INTERVAL }).await;
+/// Ends at once where the process's size cannot be read.
+pub async fn govern(node: Arc<Node>, workers: Arc<Workers>) {
+    let mut governor = Governor { node, workers, settled_overhead_bytes: u64::MAX, compactor: 0 };
+    while governor.turn().await.is_some() {}
+}
+
+impl Governor {
+    async fn turn(&mut self) -> Option<()> {
+        let reading = self.read()?;
+        let (gate, ledger) = (&self.node.gate, &self.node.ledger);
+        let gate_bytes = reading.gate_bytes(gate.max_resident_bytes.load(Relaxed));
+        self.settled_overhead_bytes = self.settled_overhead_bytes.min(reading.overhead_bytes());
+        let max_overhead_bytes = self.settled_overhead_bytes + reading.step_bytes();
+        gate.max_resident_bytes.store(gate_bytes, Relaxed);
+        gate.max_overhead_bytes.store(max_overhead_bytes, Relaxed);
+        gate.relief.notify_waiters();
+        ledger.set_budget_bytes(reading.recovered_budget_bytes());
+        allow_huge_pages(reading.suits_huge_pages());
+
+        let may_shrink = reading.is_over_ceiling() && self.may_evict(reading);
+        if may_shrink || reading.resident_bytes > gate_bytes || reading.overhead_bytes() > max_overhead_bytes {
+            return self.reclaim(reading, gate_bytes).await;
+        }
+        _ = timeout(INTERVAL, gate.alarm.notified()).await;
+        Some(())
     }
-}
 
-/// The memory that the kernel cannot take back. `None` where there is no `/proc`.
-pub fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("RssAnon:"))?.trim().strip_suffix(" kB")?;
-    Some(kibibytes.parse::<u64>().ok()? << 10)
-}
-
-fn next_budget(reading: Reading) -> u64 {
-    let Reading { limit_bytes, full_budget_bytes, budget_bytes, used_bytes, resident_bytes, grown_bytes } = reading;
-    if limit_bytes < MIN_GOVERNED_BYTES {
-        return full_budget_bytes;
+    /// Tries the cheapest means first. One that gains enough ends the turn, and the next goes on if there is more.
+    async fn reclaim(&mut self, before: Reading, gate_bytes: u64) -> Option<()> {
+        // After the limit has been lowered. Compacting first would move entries that are about to go.
+        if before.used_bytes > before.budget_bytes + before.step_bytes() && reclaim::evict(&self.node).await {
+            return Some(());
+        }
+        let has_gained = |after: Reading| after.overhead_bytes() + before.step_bytes() / 2 <= before.overhead_bytes();
+        let mut after = self.release().await?;
+        // Each thread can fill only the holes in its own pages, and in those that nobody owns.
+        for _ in 0..self.workers.count().min(MAX_COMPACTIONS) {
+            if has_gained(after) {
+                return Some(());
+            }
+            let compaction = reclaim::compact(self.node.clone(), after.compaction_peak_bytes(gate_bytes));
+            self.workers.run_on(self.compactor, compaction).await;
+            after = self.release().await?;
+            tracing::debug!(?before, ?after, "compacted");
+            if !has_gained(after) {
+                self.compactor = (self.compactor + 1) % self.workers.count();
+            }
+        }
+        if !has_gained(after) {
+            self.settled_overhead_bytes = after.overhead_bytes();
+            if after.is_over_ceiling() {
+                self.give_way(after).await;
+            }
+        }
+        Some(())
     }
-    // The rest is for socket buffers and page tables, which count against a container's limit too.
-    let ceiling_bytes = limit_bytes - limit_bytes / 24 - (6 << 20);
-    let next_bytes = match resident_bytes.checked_sub(ceiling_bytes) {
-        None => budget_bytes + (ceiling_bytes - resident_bytes) / 16,
-        // Freed blocks are reused long before they go back to the kernel, so a steady size calls for nothing more.
-        Some(_) if grown_bytes == 0 => budget_bytes,
-        Some(over_bytes) => budget_bytes.min(used_bytes).saturating_sub(over_bytes + 2 * grown_bytes),
-    };
-    next_bytes.clamp(full_budget_bytes / 8, full_budget_bytes)
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const MI: u64 = 1 << 20;
-
-    fn reading(budget: u64, resident: u64, grown: u64) -> Reading {
-        Reading {
-            limit_bytes: 240 * MI,
-            full_budget_bytes: 200 * MI,
-            budget_bytes: budget * MI,
-            used_bytes: budget * MI,
-            resident_bytes: resident * MI,
-            grown_bytes: grown * MI,
+    async fn give_way(&self, reading: Reading) {
+        let Node { ledger, gate, .. } = &*self.node;
+        tracing::debug!(?reading, "lowering the budget");
+        ledger.set_budget_bytes(reading.lowered_budget_bytes());
+        if reclaim::evict(&self.node).await {
+            return;
+        }
+        sleep(FUTILE_PAUSE).await;
+        // With nothing left to evict, it is the waiting requests that can free memory, by finishing.
+        if !self.may_evict(reading) {
+            gate.max_resident_bytes.fetch_max(reading.resident_bytes + reading.step_bytes() / 4, Relaxed);
         }
     }
 
-    #[test]
-    fn budget_gives_way_only_while_the_process_grows_past_the_ceiling() {
-        assert_eq!(next_budget(reading(200, 210, 5)), 200 * MI);
-        assert_eq!(next_budget(reading(200, 226, 3)), 192 * MI);
-        assert_eq!(next_budget(reading(192, 226, 0)), 192 * MI);
-        assert_eq!(next_budget(reading(192, 208, 0)), 193 * MI);
+    /// Whether a lower budget would free enough to matter.
+    fn may_evict(&self, reading: Reading) -> bool {
+        let kept_bytes = reading.lowered_budget_bytes().max(self.node.ledger.pinned_bytes());
+        kept_bytes + reading.step_bytes() / 4 < reading.used_bytes
+    }
+
+    async fn release(&self) -> Option<Reading> {
+        let release = |worker| self.workers.run_on(worker, async { allocator::release_empty_pages() });
+        futures::future::join_all((0..self.workers.count()).map(release)).await;
+        self.read()
+    }
+
+    fn read(&self) -> Option<Reading> {
+        Some(Reading {
+            limit_bytes: self.node.configuration.load().memory_bytes,
+            budget_bytes: self.node.ledger.budget_bytes(),
+            used_bytes: self.node.ledger.used_bytes(),
+            resident_bytes: resident_bytes()?,
+        })
     }
 }

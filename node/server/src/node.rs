@@ -17,6 +17,7 @@ use tokio::sync::Notify;
 use crate::bus::Bus;
 use crate::client::Clients;
 use crate::client::tracking::TrackedKeys;
+use crate::memory::Gate;
 use crate::peers::Peers;
 use crate::scripts::Scripts;
 use crate::shard::{Attention, MAX_SHARDS, Recorder, Shard};
@@ -37,6 +38,7 @@ pub struct Node {
     pub layout: Layout,
     pub shards: Box<[Mutex<Shard>]>,
     pub ledger: Arc<Ledger>,
+    pub gate: Gate,
     pub peers: Peers,
     pub clients: Clients,
     pub bus: Bus,
@@ -105,6 +107,7 @@ impl Node {
             layout,
             shards: (0..layout.stores()).map(shard).map(Mutex::new).collect(),
             ledger,
+            gate: Gate::default(),
             peers: Peers::new(id, threads, configuration.settings.failover_after_ms),
             clients: Clients::new(id.ordinal),
             bus: Bus::default(),

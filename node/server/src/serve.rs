@@ -47,7 +47,7 @@ pub async fn serve(options: Serve) -> Result<()> {
         let shards = (first..node.shards.len()).step_by(options.threads.into()).collect();
         workers.spawn(|_| upkeep::tend(node.clone(), shards));
     }
-    tokio::spawn(memory::govern(node.clone()));
+    workers.spawn(|_| memory::govern(node.clone(), workers.clone()));
 
     let cluster = match options.membership.zip(internal) {
         Some((membership, listener)) => Some(join(&node, &workers, membership, listener)?),

@@ -28,6 +28,15 @@ impl Workers {
         self.handles[index].spawn(task(index));
     }
 
+    pub fn count(&self) -> usize {
+        self.handles.len()
+    }
+
+    /// Runs a task on one thread, to its end.
+    pub async fn run_on(&self, index: usize, task: impl Future<Output = ()> + Send + 'static) {
+        _ = self.handles[index].spawn(task).await;
+    }
+
     /// Ends once every thread has got round to answering.
     pub async fn roll_call(&self) -> bool {
         futures::future::try_join_all(self.handles.iter().map(|handle| handle.spawn(async {}))).await.is_ok()

@@ -5,6 +5,8 @@
 //! ```
 #![allow(unsafe_code)]
 
+mod block;
+
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 use std::slice;

@@ -7,9 +7,11 @@
 //! - `room` holds the budget and `quota` the policies' limits, both by the `books`. `victims` picks the policy that
 //!   pays, and `eviction` its key.
 //! - `upkeep` does what no command waits for. [`curve`] estimates what more memory would give.
+//! - [`compaction`] moves entries out of the allocator's sparse pages.
 
 mod access;
 mod books;
+pub mod compaction;
 mod copies;
 pub mod curve;
 mod deadlines;

@@ -2,6 +2,7 @@
 
 mod algorithms;
 mod budget;
+mod compaction;
 mod limits;
 mod model;
 mod operations;

@@ -12,6 +12,7 @@ use tokio::net::TcpStream;
 
 use super::pipeline::{Pipeline, Plan};
 use super::{Port, Session};
+use crate::memory::{self, Source};
 use crate::node::Node;
 
 /// The least room that a read is offered.
@@ -59,6 +60,7 @@ impl Connection {
     async fn serve(&mut self) -> io::Result<()> {
         let (mut protocol, mut held) = (Protocol::Resp2, None::<Box<Buffers>>);
         while !self.session.quitting && self.await_input().await? {
+            memory::admit(&self.session.node, Source::Client).await;
             let buffers = held.get_or_insert_with(|| POOL.with_borrow_mut(Vec::pop).unwrap_or_default());
             buffers.output.protocol = protocol;
             self.session.client.collect_mail(&self.session.node, &mut buffers.output);

@@ -14,6 +14,7 @@ use epsilon_store::Place;
 use super::{Port, Session};
 use crate::commands;
 use crate::execute::{Executor, Job, Verdict};
+use crate::memory::{self, Source};
 use crate::route::Wave;
 
 /// The keys whose cache misses are overlapped. Many more would push the first out of the cache again.
@@ -71,6 +72,7 @@ impl<'a> Pipeline<'a> {
             if output.bytes.len() >= FLUSH_BYTES {
                 return true;
             }
+            memory::admit(&session.node, Source::Client).await;
             if session.queue.is_some() || session.is_subscriber() && output.protocol == Protocol::Resp2 {
                 self.next += 1;
                 commands::divert(self.batch.request(self.input, self.next - 1), session, output).await;

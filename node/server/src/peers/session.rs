@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Cluster, Outgoing, Peer, Presence, REDIAL_PAUSE};
 use crate::clock;
+use crate::memory::{self, Source};
 use crate::shard::{self, ShardGuard};
 
 /// About how much goes into one frame, and so how long the peer holds a lock to apply it.
@@ -92,6 +93,7 @@ impl Session<'_> {
             self.peer.set_heard(true);
             self.deliver(frame).map_err(std::io::Error::other)?;
             self.cluster.node.progress.notify_waiters();
+            memory::admit(&self.cluster.node, Source::Peer).await;
             // A full copy can keep the socket readable for seconds, and clients share this thread.
             if frame.len() >= FRAME_BYTES / 4 {
                 tokio::task::yield_now().await;

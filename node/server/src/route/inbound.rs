@@ -11,6 +11,7 @@ use futures::stream::FuturesUnordered;
 
 use super::envelope::Envelope;
 use crate::execute::{Bundle, Executor, Job};
+use crate::memory::{self, Source};
 use crate::node::Node;
 use crate::peers::Outgoing;
 
@@ -36,6 +37,7 @@ pub async fn serve_forwarded(node: Arc<Node>, stream: Stream) -> Result<(), Link
         if !reader.has_buffered_frame() || outgoing.bytes.len() > FLUSH_BYTES {
             outgoing.flush().await?;
         }
+        memory::admit(&node, Source::Peer).await;
         let answers = tokio::select! {
             biased;
             Some(answers) = committing.next() => answers,

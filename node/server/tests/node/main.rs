@@ -4,6 +4,7 @@ mod harness;
 
 mod failover;
 mod forwarding;
+mod limit;
 mod login;
 mod memory;
 mod network;
