@@ -45,7 +45,7 @@ use options::Options;
 static ALLOCATOR: memory::Allocator = memory::Allocator;
 
 fn main() -> ExitCode {
-    memory::allow_huge_pages(false);
+    memory::huge_pages::allow(false);
     match Options::parse() {
         Options::Check { paths } => check(&paths),
         Options::Serve(options) => {

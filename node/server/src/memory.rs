@@ -7,6 +7,7 @@
 
 mod allocator;
 mod gate;
+pub mod huge_pages;
 mod reading;
 mod reclaim;
 
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use allocator::{Allocator, allow_huge_pages, resident_bytes};
+pub use allocator::{Allocator, resident_bytes};
 pub use gate::{Gate, Source, admit};
 use reading::Reading;
 use tokio::time::{sleep, timeout};
@@ -35,11 +36,13 @@ struct Governor {
     settled_overhead_bytes: u64,
     /// The thread that compacts next.
     compactor: usize,
+    had_huge_pages: bool,
 }
 
 /// Ends at once where the process's size cannot be read.
 pub async fn govern(node: Arc<Node>, workers: Arc<Workers>) {
-    let mut governor = Governor { node, workers, settled_overhead_bytes: u64::MAX, compactor: 0 };
+    let mut governor =
+        Governor { node, workers, settled_overhead_bytes: u64::MAX, compactor: 0, had_huge_pages: false };
     while governor.turn().await.is_some() {}
 }
 
@@ -54,7 +57,8 @@ impl Governor {
         gate.max_overhead_bytes.store(max_overhead_bytes, Relaxed);
         gate.relief.notify_waiters();
         ledger.set_budget_bytes(reading.recovered_budget_bytes());
-        allow_huge_pages(reading.suits_huge_pages());
+        huge_pages::allow(reading.suits_huge_pages());
+        self.had_huge_pages |= reading.suits_huge_pages();
 
         let may_shrink = reading.is_over_ceiling() && self.may_evict(reading);
         if may_shrink || reading.resident_bytes > gate_bytes || reading.overhead_bytes() > max_overhead_bytes {
@@ -87,7 +91,7 @@ impl Governor {
         }
         if !has_gained(after) {
             self.settled_overhead_bytes = after.overhead_bytes();
-            if after.is_over_ceiling() {
+            if after.is_near_ceiling() {
                 self.give_way(after).await;
             }
         }
@@ -117,6 +121,10 @@ impl Governor {
     async fn release(&self) -> Option<Reading> {
         let release = |worker| self.workers.run_on(worker, async { allocator::release_empty_pages() });
         futures::future::join_all((0..self.workers.count()).map(release)).await;
+        if self.had_huge_pages {
+            // It walks the page tables, which takes milliseconds for each gigabyte.
+            _ = tokio::task::spawn_blocking(huge_pages::split_partly_released).await;
+        }
         self.read()
     }
 

@@ -1,4 +1,4 @@
-//! The allocator, and what the kernel says of the process. This is the server's only module with `unsafe` code.
+//! The allocator, and what the kernel says of the process.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout};
@@ -66,16 +66,6 @@ fn count(bytes: usize) {
 /// Gives this thread's empty pages, and those that no thread owns, back to the kernel now and not in a second.
 pub fn release_empty_pages() {
     mi_collect(true);
-}
-
-/// Whether memory that is touched from now on may come in transparent huge pages. A refusal costs only some memory.
-pub fn allow_huge_pages(allowed: bool) {
-    let (disabled, unused) = (libc::c_ulong::from(!allowed), 0 as libc::c_ulong);
-    #[cfg(target_os = "linux")]
-    // SAFETY: this option takes only numbers.
-    unsafe {
-        libc::prctl(libc::PR_SET_THP_DISABLE, disabled, unused, unused, unused);
-    }
 }
 
 /// The memory that the kernel cannot take back, in a microsecond or two. `None` where there is no `/proc`.

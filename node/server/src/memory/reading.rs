@@ -39,12 +39,17 @@ impl Reading {
         self.resident_bytes > self.ceiling_bytes()
     }
 
+    /// So near that the next compaction would be due at once, and gain as little as the last.
+    pub fn is_near_ceiling(self) -> bool {
+        self.resident_bytes + self.step_bytes() / 2 > self.ceiling_bytes()
+    }
+
     /// How large a compaction may make the process. It is counted from the gate, so that attempts do not add up.
     pub fn compaction_peak_bytes(self, gate_bytes: u64) -> u64 {
         gate_bytes.saturating_add(self.step_bytes()).max(self.resident_bytes + self.step_bytes() / 4)
     }
 
-    /// The next budget of a process that is over its ceiling. It is reckoned from what is used, so asking again before
+    /// The next budget of a process that is at its ceiling. It is reckoned from what is used, so asking again before
     /// the evictions are done takes no more.
     pub fn lowered_budget_bytes(self) -> u64 {
         let floor_bytes = data_budget_bytes(self.limit_bytes) / 8;
