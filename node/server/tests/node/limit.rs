@@ -44,14 +44,14 @@ fn a_lower_limit_gives_memory_back_to_the_kernel() {
 
 #[test]
 fn forwarded_reads_of_a_full_cache_keep_every_process_under_its_limit() {
-    let cluster = Cluster::start(Spec { memory: "64Mi", ..Spec::default() });
+    let cluster = Cluster::start(Spec { nodes: 2, memory: "48Mi", ..Spec::default() });
     let mut client = cluster.client(0);
-    let floods: Vec<_> = (0..8).map(|round| Dataset::new(format!("{round}:").leak(), 3000, 4000)).collect();
+    let floods: Vec<_> = (0..3).map(|round| Dataset::new(format!("{round}:").leak(), 3000, 4000)).collect();
     floods.iter().for_each(|flood| flood.write(&mut client));
     let mut present = 0;
     for flood in floods {
         present += flood.present(&mut client);
-        cluster.nodes().for_each(|node| assert!(resident_bytes(node) < 60 * MI));
+        cluster.nodes().for_each(|node| assert!(resident_bytes(node) < 44 * MI));
     }
-    assert!((10_000..24_000).contains(&present), "{present}");
+    assert!((5000..9000).contains(&present), "{present}");
 }
