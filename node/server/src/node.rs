@@ -19,6 +19,7 @@ use crate::client::Clients;
 use crate::client::tracking::TrackedKeys;
 use crate::disk::{self, DiskTier};
 use crate::hot_keys::HotKeys;
+use crate::memory::Gate;
 use crate::peers::Peers;
 use crate::scripts::Scripts;
 use crate::shard::{Attention, MAX_SHARDS, Recorder, Shard};
@@ -41,6 +42,7 @@ pub struct Node {
     pub ledger: Arc<Ledger>,
     pub disk: Option<DiskTier>,
     pub hot_keys: HotKeys,
+    pub gate: Gate,
     pub peers: Peers,
     pub clients: Clients,
     pub bus: Bus,
@@ -121,6 +123,7 @@ impl Node {
             hot_keys: HotKeys::new(ledger.clone()),
             ledger,
             disk,
+            gate: Gate::default(),
             peers: Peers::new(id, threads, configuration.settings.failover_after_ms),
             clients: Clients::new(id.ordinal),
             bus: Bus::default(),

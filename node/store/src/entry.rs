@@ -5,6 +5,7 @@
 //! ```
 #![allow(unsafe_code)]
 
+mod block;
 mod marks;
 
 use std::alloc::{self, Layout};

@@ -9,9 +9,11 @@
 //! - A value has a `form`: plain, compressed by `packing`, or left to the disk `tier`. `groups` are evicted whole, and
 //!   `rate` counts requests.
 //! - `upkeep` does what no command waits for. [`curve`] estimates what more memory would give.
+//! - [`compaction`] moves entries out of the allocator's sparse pages.
 
 mod access;
 mod books;
+pub mod compaction;
 mod copies;
 pub mod curve;
 mod deadlines;

@@ -2,6 +2,7 @@
 
 mod algorithms;
 mod budget;
+mod compaction;
 mod compression;
 mod disk;
 mod groups;

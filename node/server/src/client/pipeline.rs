@@ -15,6 +15,7 @@ use epsilon_store::Place;
 use super::{Port, Session};
 use crate::execute::{Executor, Job, Verdict};
 use crate::hot_keys::Lookup;
+use crate::memory::{self, Source};
 use crate::node::Node;
 use crate::route::Wave;
 use crate::{clock, commands};
@@ -74,6 +75,7 @@ impl<'a> Pipeline<'a> {
             if output.bytes.len() >= FLUSH_BYTES {
                 return true;
             }
+            memory::admit(&session.node, Source::Client).await;
             if session.queue.is_some() || session.is_subscriber() && output.protocol == Protocol::Resp2 {
                 self.next += 1;
                 commands::divert(self.batch.request(self.input, self.next - 1), session, output).await;
