@@ -7,8 +7,8 @@ use tokio::net::TcpStream;
 use crate::Endpoint;
 
 const BATCH_BYTES: usize = 256 << 10;
-/// A key is the number of its batch and then its number within that.
-const BATCH_DIGITS: usize = 14;
+/// A key is the number of its batch and then its number within that: 16 bytes, as in the benchmarks.
+const BATCH_DIGITS: usize = 10;
 const INDEX_DIGITS: usize = 6;
 const ACKNOWLEDGEMENT: &[u8] = b"+OK\r\n";
 

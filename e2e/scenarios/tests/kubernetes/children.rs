@@ -139,11 +139,11 @@ fn labels_on_the_cluster_touch_no_child() -> Result<()> {
         let (labels, specs) =
             (of_children(namespace, "/metadata/labels").await?, of_children(namespace, "/spec").await?);
 
-        for (version, rate) in [("1.0.0", "10Mi"), ("1.0.1", "20Mi")] {
+        for (version, delay) in [("1.0.0", "2m"), ("1.0.1", "3m")] {
             let chart = json!({"helm.sh/chart": format!("shop-{version}"), "app.kubernetes.io/version": version});
             namespace.objects(Kind::CACHE_CLUSTER).patch("shop", json!({"metadata": {"labels": chart}})).await?;
             // Labels do not count as a generation. This edit does, so its being observed shows that they were too.
-            cache.change(json!({"rebalance": {"bytesPerSecond": rate}})).await?;
+            cache.change(json!({"failover": {"replaceAfter": delay}})).await?;
         }
         ensure!(of_children(namespace, "/metadata/labels").await? == labels);
         ensure!(of_children(namespace, "/spec").await? == specs);

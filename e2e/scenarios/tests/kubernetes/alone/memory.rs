@@ -5,8 +5,9 @@ use epsilon_scenarios::{Cache, Flood, scenario_alone};
 use serde_json::json;
 
 const LIMIT_BYTES: usize = 1 << 30;
-/// The size of a value, and the percentage of the limit to write. With their headers, even the smallest overfill it.
-const PHASES: [(usize, usize); 5] = [(50, 75), (5000, 200), (500_000, 450), (5000, 200), (50, 75)];
+/// Each is about twice the one before, so that every step leaves the allocator with blocks of the wrong size.
+const VALUE_SIZES: [usize; 14] =
+    [50, 100, 200, 400, 800, 1600, 3200, 6400, 13_000, 27_000, 55_000, 115_000, 240_000, 500_000];
 
 #[test]
 #[ignore = "make e2e"]
@@ -14,20 +15,21 @@ fn ten_times_the_limit_in_shifting_sizes_kills_nothing_and_leaves_the_memory_wel
     scenario_alone(async |namespace| {
         let cache = Cache::start(namespace, json!({"replicas": 1, "memory": LIMIT_BYTES, "cpu": 1})).await?;
         let pods = cache.pods().await?;
-        let (node, mut floods) = (cache.endpoint_of(&pods[0]).await?, Vec::new());
+        let node = cache.endpoint_of(&pods[0]).await?;
+        let floods: Vec<_> =
+            (0..).zip(VALUE_SIZES).map(|(database, value_bytes)| Flood { database, value_bytes }).collect();
 
-        for (database, (value_bytes, percent)) in (0..).zip(PHASES) {
-            let flood = Flood { database, value_bytes };
-            let written = flood.write(&node, LIMIT_BYTES * percent / 100).await;
-            written.with_context(|| format!("writing values of {value_bytes} bytes"))?;
-            floods.push(flood);
-            let mut held_bytes = 0;
-            for flood in &floods {
-                held_bytes += flood.held_bytes(&node).await?;
-            }
-            let held_percent = 100 * held_bytes / LIMIT_BYTES;
-            ensure!(held_percent >= 60, "after phase {database}, keys and values are {held_percent}% of the limit");
+        for flood in floods.iter().chain(floods.iter().rev()) {
+            let written = flood.write(&node, 10 * LIMIT_BYTES / (2 * floods.len())).await;
+            written.with_context(|| format!("writing values of {} bytes", flood.value_bytes))?;
         }
+        let mut held_bytes = 0;
+        for flood in &floods {
+            held_bytes += flood.held_bytes(&node).await?;
+        }
+        let held_percent = 100.0 * held_bytes as f64 / LIMIT_BYTES as f64;
+        println!("keys and values are {held_percent:.1}% of the limit");
+        ensure!(held_percent >= 60.0, "keys and values are only {held_percent:.1}% of the limit");
         cache.ensure_pods_are(&pods).await
     })
 }
