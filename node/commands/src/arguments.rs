@@ -69,12 +69,12 @@ pub(crate) fn parse_double(argument: &[u8]) -> Option<f64> {
     (!number.is_nan() && !is_out_of_range).then_some(number)
 }
 
-/// A number that is only compared, which Redis checks less: it may be empty, indented or out of range.
+/// A bound on scores, which Redis checks less: it may be empty or out of range.
 pub(crate) fn parse_lenient_double(argument: &[u8]) -> Option<f64> {
     if argument.is_empty() {
         return Some(0.0);
     }
-    str::from_utf8(argument.trim_ascii_start()).ok()?.parse().ok().filter(|number: &f64| !number.is_nan())
+    str::from_utf8(argument).ok()?.parse().ok().filter(|number: &f64| !number.is_nan())
 }
 
 pub(crate) fn database(argument: &[u8]) -> Result<u8, CommandError> {

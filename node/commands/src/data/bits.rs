@@ -64,18 +64,13 @@ fn unit_bits(argument: Option<&[u8]>) -> Result<usize, CommandError> {
 }
 
 pub fn bitcount(context: &mut Context, request: Request) -> Outcome {
-    let Some(value) = context.keyspace.read(request.arg(1)).string()? else {
-        context.reply.count(0);
-        return Ok(());
-    };
-    let bits = match request.len() {
-        2 => 0..value.len() * 8,
-        4 | 5 => match (integer(request.arg(2))?, integer(request.arg(3))?) {
-            (start, end) if end < start && start < 0 => 0..0,
-            (start, end) => bit_range(value, start, end, unit_bits(request.get(4))?),
-        },
-        _ => return Err(CommandError::Syntax),
-    };
+    if request.len() > 5 {
+        return Err(CommandError::Syntax);
+    }
+    let (start, end) = (request.get(2).map_or(Ok(0), integer)?, request.get(3).map_or(Ok(-1), integer)?);
+    let unit_bits = unit_bits(request.get(4))?;
+    let value = context.keyspace.read(request.arg(1)).string()?.unwrap_or_default();
+    let bits = if end < start && start < 0 { 0..0 } else { bit_range(value, start, end, unit_bits) };
     let ones_leading_up_to =
         |offset: usize| (byte_at(value, offset / 8) & !(0xff >> (offset % 8))).count_ones() as usize;
     let (words, bytes) = value[bits.start / 8..bits.end / 8].as_chunks();
@@ -90,15 +85,15 @@ pub fn bitpos(context: &mut Context, request: Request) -> Outcome {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(CommandError::Invalid("The bit argument must be 1 or 0.")),
     };
-    let Some(value) = context.keyspace.read(request.arg(1)).string()? else {
-        context.reply.integer(if wanted { -1 } else { 0 });
-        return Ok(());
-    };
     if request.len() > 6 {
         return Err(CommandError::Syntax);
     }
     let (start, unit_bits) = (request.get(3).map_or(Ok(0), integer)?, unit_bits(request.get(5))?);
     let end = request.get(4).map(integer).transpose()?;
+    let Some(value) = context.keyspace.read(request.arg(1)).string()? else {
+        context.reply.integer(if wanted { -1 } else { 0 });
+        return Ok(());
+    };
     let bits = bit_range(value, start, end.unwrap_or(-1), unit_bits);
     // With no end given, the zeros past the end of the string count.
     let past_the_end = (!wanted && end.is_none() && !bits.is_empty()).then_some(bits.end);

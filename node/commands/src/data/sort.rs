@@ -9,7 +9,7 @@ use epsilon_values::{Change, Collection, End, Keyspace, Value};
 use super::Outcome;
 use super::collections::store_and_count;
 use super::typed::Typed;
-use crate::arguments::{integer, option_value, parse_lenient_double};
+use crate::arguments::{integer, option_value, parse_double};
 use crate::context::MAX_LOOKUP_REPLY_BYTES;
 use crate::{CommandError, Context, Keyword};
 
@@ -158,8 +158,7 @@ fn sorted_elements<'k>(
     if options.by != Pattern::Nothing && options.is_alphabetic {
         elements.sort_by_cached_key(|element| options.by.apply(keyspace, element));
     } else if options.by != Pattern::Nothing {
-        let weigh =
-            |element| Some((options.by.apply(keyspace, element).map_or(Some(0.0), parse_lenient_double)?, element));
+        let weigh = |element| Some((options.by.apply(keyspace, element).map_or(Some(0.0), parse_double)?, element));
         let weighed: Option<Vec<_>> = elements.into_iter().map(weigh).collect();
         let mut weighed = weighed.ok_or(CommandError::Invalid("One or more scores can't be converted into double"))?;
         weighed.sort_unstable_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));

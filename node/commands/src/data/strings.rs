@@ -165,10 +165,11 @@ pub fn getex(context: &mut Context, request: Request) -> Outcome {
     if options.must_exist.is_some() || options.returns_former || matches!(options.deadline, Deadline::Keep) {
         return Err(CommandError::Syntax);
     }
+    let expiry = options.deadline.resolve(context.keyspace.now_ms(), "getex")?;
     let value = context.keyspace.read(key).string()?;
     context.reply.bulk_or_null(value);
     if value.is_some() {
-        match options.deadline.resolve(context.keyspace.now_ms(), "getex")? {
+        match expiry {
             Some(Expiry::Unspecified) => {}
             Some(expiry) => context.keyspace.set_expiry(key, expiry),
             None => _ = context.keyspace.remove(key),
