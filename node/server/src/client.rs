@@ -13,4 +13,4 @@ pub mod tracking;
 
 pub use connection::serve_client;
 pub use registry::{Client, Clients, Profile, home_of};
-pub use session::{Port, Session};
+pub use session::{Port, Replies, Session};

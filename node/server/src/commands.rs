@@ -27,7 +27,7 @@ use crate::execute::Job;
 use crate::node::Node;
 use crate::topics::Kind;
 
-/// What clients are told, since they choose their features by it.
+/// What `INFO` tells clients, since they choose their features by it.
 const REDIS_VERSION: &str = "7.2.0";
 pub const CROSS_SLOT_ERROR: &str = "CROSSSLOT Keys in request don't hash to the same slot";
 
@@ -116,7 +116,7 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
         NodeCommand::Keys => keyspace::keys(request, session, reply).await,
         NodeCommand::Scan => keyspace::scan(request, session, reply).await,
         NodeCommand::RandomKey => keyspace::random_key(session, reply).await,
-        NodeCommand::Cluster => cluster::run(request, session, reply),
+        NodeCommand::Cluster => cluster::run(request, session, reply).await,
         NodeCommand::ReadOnly | NodeCommand::ReadWrite | NodeCommand::Asking => cluster::acknowledge(session, reply),
         NodeCommand::Peek => peek(request, session, reply),
     };

@@ -6,13 +6,13 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use epsilon_commands::{Action, Command, Flags, lookup, resolve};
+use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
 use epsilon_control::NodeId;
 use epsilon_control::slot::slot_of;
 use epsilon_resp::{Batch, Protocol, Reply, Request};
 use epsilon_store::Place;
 
-use super::{Port, Session};
+use super::{Port, Replies, Session};
 use crate::execute::{Executor, Job, Verdict};
 use crate::hot_keys::Lookup;
 use crate::memory::{self, Source};
@@ -76,34 +76,62 @@ impl<'a> Pipeline<'a> {
                 return true;
             }
             memory::admit(&session.node, Source::Client).await;
+            // Requests that get no reply run one at a time, so that it is clear which bytes to drop.
+            let (replies, first, start) = (session.replies, self.next, output.bytes.len());
+            if replies == Replies::SkipNext {
+                session.replies = Replies::On;
+            }
             if session.queue.is_some() || session.is_subscriber() && output.protocol == Protocol::Resp2 {
                 self.next += 1;
-                commands::divert(self.batch.request(self.input, self.next - 1), session, output).await;
-                continue;
+                commands::divert(self.batch.request(self.input, first), session, output).await;
+            } else {
+                let (mut wave, end) =
+                    (Wave::default(), if replies == Replies::On { self.batch.len() } else { first + 1 });
+                let barrier = self.run_keyed(session, end, &mut wave, output);
+                if !wave.is_empty() {
+                    wave.run(&session.node, session.worker, output.protocol).await;
+                    let before_bytes = output.bytes.len();
+                    wave.fill_gaps(output);
+                    let reply_bytes = (output.bytes.len() - before_bytes).div_ceil(wave.len()).max(1);
+                    session.max_wave_jobs = (WAVE_BYTES / reply_bytes).clamp(WAVE_JOBS.start, WAVE_JOBS.end);
+                }
+                if let Some(job) = barrier {
+                    commands::run(job, session, output).await;
+                }
             }
-            let mut wave = Wave::default();
-            let barrier = self.run_keyed(session, &mut wave, output);
-            if !wave.is_empty() {
-                wave.run(&session.node, session.worker, output.protocol).await;
-                let before_bytes = output.bytes.len();
-                wave.fill_gaps(output);
-                let reply_bytes = (output.bytes.len() - before_bytes).div_ceil(wave.len()).max(1);
-                session.max_wave_jobs = (WAVE_BYTES / reply_bytes).clamp(WAVE_JOBS.start, WAVE_JOBS.end);
-            }
-            if let Some(job) = barrier {
-                commands::run(job, session, output).await;
+            if replies != Replies::On && !self.is_always_answered(first, session) {
+                output.bytes.truncate(start);
             }
         }
         false
     }
 
-    /// Runs or defers requests up to one that is about the node or the whole cluster, and returns that one.
+    /// Whether that request, which has just run, switched replies back on or is answered by pushed messages.
+    #[cold]
+    fn is_always_answered(&self, index: usize, session: &Session) -> bool {
+        match self.plan.steps[index].command.map(|command| command.action) {
+            Some(Action::Node(NodeCommand::Subscribe(_) | NodeCommand::Unsubscribe(_) | NodeCommand::Reset)) => true,
+            Some(Action::Node(NodeCommand::Client)) => {
+                session.replies == Replies::On
+                    && self.batch.request(self.input, index).arg(1).eq_ignore_ascii_case(b"reply")
+            }
+            _ => false,
+        }
+    }
+
+    /// Runs or defers the requests before `end`, up to one that is about the node or the whole cluster, and returns it.
     #[inline]
-    fn run_keyed(&mut self, session: &mut Session, wave: &mut Wave<'a>, output: &mut Reply) -> Option<Job<'a>> {
+    fn run_keyed(
+        &mut self,
+        session: &mut Session,
+        end: usize,
+        wave: &mut Wave<'a>,
+        output: &mut Reply,
+    ) -> Option<Job<'a>> {
         let mut executor = Executor::new(&session.node);
         let plan = self.plan;
         while output.bytes.len() < FLUSH_BYTES && wave.len() < session.max_wave_jobs {
-            let step = plan.steps.get(self.next)?;
+            let step = plan.steps[..end].get(self.next)?;
             let request = self.batch.request(self.input, self.next);
             self.next += 1;
             let Some(command) = step.command.filter(|known| session.logged_in || known.flags.contains(Flags::NO_AUTH))

@@ -20,6 +20,14 @@ pub enum Port {
     Cluster,
 }
 
+/// What `CLIENT REPLY` asked for. Pushed messages are sent regardless.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    SkipNext,
+}
+
 pub struct Session {
     pub node: Arc<Node>,
     pub client: Arc<Client>,
@@ -30,6 +38,7 @@ pub struct Session {
     pub logged_in: bool,
     /// Close once the replies so far have been sent.
     pub quitting: bool,
+    pub replies: Replies,
     /// Between `MULTI` and `EXEC`.
     pub queue: Option<Queue>,
     pub watched: Watched,
@@ -57,6 +66,7 @@ impl Session {
             database: 0,
             logged_in,
             quitting: false,
+            replies: Replies::On,
             queue: None,
             watched: Watched::default(),
             tracking: None,

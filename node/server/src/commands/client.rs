@@ -6,7 +6,7 @@ use epsilon_commands::{CommandError, Keyword, write_help};
 use epsilon_resp::{OwnedRequest, Protocol, Reply, Request, parse_integer};
 
 use super::{Outcome, tracking};
-use crate::client::{Client, Session};
+use crate::client::{Client, Replies, Session};
 use crate::clock;
 
 const HELP: &[&str] = &[
@@ -15,6 +15,7 @@ const HELP: &[&str] = &[
     "CLIENT SETINFO LIB-NAME|LIB-VER value",
     "CLIENT LIST|KILL [ID id ...] [ADDR address] [LADDR address] [TYPE type] [SKIPME YES|NO]",
     "CLIENT NO-EVICT ON|OFF",
+    "CLIENT REPLY ON|OFF|SKIP",
     "CLIENT TRACKING ON|OFF [REDIRECT id] [BCAST] [PREFIX prefix ...] [OPTIN] [OPTOUT] [NOLOOP]",
     "CLIENT CACHING YES|NO",
 ];
@@ -46,12 +47,31 @@ pub async fn run(request: Request<'_>, session: &mut Session, reply: &mut Reply)
         (b"kill", 3..) => kill(request, session, reply)?,
         // No client is ever evicted, just as in a Redis without `maxmemory-clients`.
         (b"no-evict", 3) if matches!(&*Keyword::new(request.arg(2)), b"on" | b"off") => reply.ok(),
+        (b"no-touch", 3) => match &*Keyword::new(request.arg(2)) {
+            b"off" => reply.ok(),
+            b"on" => return Err(CommandError::Invalid("NO-TOUCH is not supported: every read counts for eviction")),
+            _ => return Err(CommandError::Syntax),
+        },
+        (b"reply", 3) => set_replies(request.arg(2), session, reply)?,
         (b"tracking", 3..) => tracking::switch(request, session, reply).await?,
         (b"caching", 3) => tracking::caching(request.arg(2), session, reply)?,
         (b"getredir", 2) => reply.integer(tracking::redirect(session)),
         (b"trackinginfo", 2) => tracking::describe(session, reply),
         (b"help", 2) => write_help(HELP, reply),
         _ => return Err(CommandError::unknown_subcommand("client", request.arg(1))),
+    }
+    Ok(())
+}
+
+fn set_replies(mode: &[u8], session: &mut Session, reply: &mut Reply) -> Outcome {
+    session.replies = match (&*Keyword::new(mode), session.replies) {
+        (b"on", _) => Replies::On,
+        (b"off", _) | (b"skip", Replies::Off) => Replies::Off,
+        (b"skip", _) => Replies::SkipNext,
+        _ => return Err(CommandError::Syntax),
+    };
+    if session.replies == Replies::On {
+        reply.ok();
     }
     Ok(())
 }

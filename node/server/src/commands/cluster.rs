@@ -8,9 +8,9 @@ use std::ops::RangeInclusive;
 use epsilon_commands::{CommandError, Keyword, write_help};
 use epsilon_control::slot::{SLOT_COUNT, slot_of};
 use epsilon_control::{Epoch, MemberState, NodeId};
-use epsilon_resp::{Reply, Request};
+use epsilon_resp::{Reply, Request, parse_integer};
 
-use super::Outcome;
+use super::{Outcome, keyspace};
 use crate::client::{Port, Session};
 
 struct Master {
@@ -27,14 +27,26 @@ struct Topology {
     masters: Vec<Master>,
 }
 
-pub fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+pub async fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
     require_cluster_port(session)?;
     match (&*Keyword::new(request.arg(1)), request.len()) {
         (b"myid" | b"myshardid", 2) => reply.bulk(redis_id(session.node.id).as_bytes()),
         (b"keyslot", 3) => reply.integer(slot_of(request.arg(2)).into()),
+        (b"countkeysinslot", 3) => keyspace::keys_in_slot(slot(request.arg(2))?, None, session, reply).await?,
+        (b"getkeysinslot", 4) => {
+            let limit = parse_integer(request.arg(3)).and_then(|limit| usize::try_from(limit).ok());
+            let limit = limit.ok_or(CommandError::Invalid("Invalid number of keys"))?;
+            keyspace::keys_in_slot(slot(request.arg(2))?, Some(limit), session, reply).await?;
+        }
         (b"replicas" | b"slaves", 3) => reply.array(0),
         (b"help", 2) => write_help(
-            &["CLUSTER INFO|MYID|MYSHARDID|NODES|SHARDS|SLOTS", "CLUSTER KEYSLOT key", "CLUSTER REPLICAS id"],
+            &[
+                "CLUSTER INFO|MYID|MYSHARDID|NODES|SHARDS|SLOTS",
+                "CLUSTER KEYSLOT key",
+                "CLUSTER COUNTKEYSINSLOT slot",
+                "CLUSTER GETKEYSINSLOT slot count",
+                "CLUSTER REPLICAS id",
+            ],
             reply,
         ),
         (b"info", 2) => Topology::of(session).info(reply),
@@ -44,6 +56,11 @@ pub fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcom
         _ => return Err(CommandError::unknown_subcommand("cluster", request.arg(1))),
     }
     Ok(())
+}
+
+fn slot(argument: &[u8]) -> Result<u16, CommandError> {
+    let slot = parse_integer(argument).and_then(|slot| u16::try_from(slot).ok());
+    slot.filter(|&slot| slot < SLOT_COUNT).ok_or(CommandError::Invalid("Invalid slot"))
 }
 
 /// `READONLY`, `READWRITE` and `ASKING`, which cluster clients send whether or not they will need them.

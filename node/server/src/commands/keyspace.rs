@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use epsilon_commands::{CommandError, INTERNAL, ScanOptions, Spread, resolve};
 use epsilon_control::PartitionId;
+use epsilon_control::slot::slot_of;
 use epsilon_replication::Holding;
 use epsilon_resp::{OwnedRequest, Reply, Request, parse_integer};
 
@@ -96,6 +97,40 @@ pub async fn keys(request: Request<'_>, session: &Session, reply: &mut Reply) ->
     Ok(())
 }
 
+/// Lists up to `limit` of a slot's keys, or counts them all. No index is kept by slot, so this walks its partition.
+pub async fn keys_in_slot(slot: u16, limit: Option<usize>, session: &Session, reply: &mut Reply) -> Outcome {
+    let (partitioning, max_bytes) =
+        (session.node.layout.partitioning, session.node.configuration.load().max_value_bytes());
+    let partition = partitions(session).into_iter().find(|&partition| partitioning.slots(partition).contains(&slot));
+    let (mut cursor, mut found) = (partition.map(|partition| u64::from(partition) << 32), Found::default());
+    let max_count = limit.unwrap_or(usize::MAX);
+    while let Some(at) = cursor.filter(|_| found.count < max_count) {
+        let (options, mut page) =
+            (ScanOptions { cursor: at, count: KEYS_STEP, pattern: None, type_name: None }, Found::default());
+        match next_page(session, options, &mut page, reply).await {
+            Ok(next) => cursor = (next != 0 && next >> 32 == at >> 32).then_some(next),
+            Err(failed) => {
+                failed.write(reply);
+                return Ok(());
+            }
+        }
+        for (frame, _) in page.frames().filter(|(_, key)| slot_of(key) == slot).take(max_count - found.count) {
+            found.count += 1;
+            found.keys.extend_from_slice(if limit.is_some() { frame } else { b"" });
+        }
+        if found.keys.len() > max_bytes {
+            return Err(CommandError::ReplyTooLarge { max_bytes });
+        }
+        tokio::task::yield_now().await;
+    }
+    if limit.is_some() {
+        found.write(reply)
+    } else {
+        reply.count(found.count)
+    }
+    Ok(())
+}
+
 /// The first key at or after a random place.
 pub async fn random_key(session: &Session, reply: &mut Reply) -> Outcome {
     let end = u64::from(session.node.layout.partitioning.count()) << 32;
@@ -111,10 +146,7 @@ pub async fn random_key(session: &Session, reply: &mut Reply) -> Outcome {
             }
         }
     }
-    match epsilon_resp::frame_length(&found.keys) {
-        Ok(Some(length)) => reply.bytes.extend_from_slice(&found.keys[..length]),
-        _ => reply.null(),
-    }
+    reply.bulk_or_null(found.frames().next().map(|(_, key)| key));
     Ok(())
 }
 
@@ -179,6 +211,16 @@ pub fn partitions(session: &Session) -> Vec<PartitionId> {
 }
 
 impl Found {
+    /// Each key's bulk string, and the key within it.
+    fn frames(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let mut rest = &self.keys[..];
+        std::iter::from_fn(move || {
+            let frame = rest.split_off(..epsilon_resp::frame_length(rest).ok()??)?;
+            let header_end = frame.iter().position(|&byte| byte == b'\n')?;
+            Some((frame, frame.get(header_end + 1..frame.len() - 2)?))
+        })
+    }
+
     fn write(&self, reply: &mut Reply) {
         reply.array(self.count);
         reply.bytes.extend_from_slice(&self.keys);

@@ -7,10 +7,12 @@ use epsilon_resp::{Protocol, Reply, Request, parse_integer};
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
 
-use super::{Outcome, REDIS_VERSION, client};
-use crate::client::{Port, Session};
+use super::{Outcome, client};
+use crate::client::{Port, Replies, Session};
 use crate::topics::Kind;
 
+/// Later than what `INFO` says, since redis-py refuses to cache on the client if `HELLO` says less.
+const HELLO_VERSION: &str = "7.4.0";
 const DEFAULT_USER: &[u8] = b"default";
 /// Slows guessing, on each connection.
 const FAILED_LOGIN_PAUSE: Duration = Duration::from_millis(250);
@@ -84,6 +86,7 @@ pub fn quit(session: &mut Session, reply: &mut Reply) -> Outcome {
 pub fn reset(session: &mut Session, reply: &mut Reply) -> Outcome {
     Kind::ALL.into_iter().for_each(|kind| session.unsubscribe_all(kind));
     session.set_tracking(None);
+    session.replies = Replies::On;
     session.client.collect_mail(&session.node, reply);
     (session.queue, session.watched, session.database) = Default::default();
     session.logged_in = session.node.configuration.load().settings.password.is_none();
@@ -113,7 +116,7 @@ async fn log_in(user: &[u8], password: &[u8], session: &mut Session, reply: &mut
 fn describe_server(session: &Session, reply: &mut Reply) {
     let texts = |reply: &mut Reply, texts: &[&str]| texts.iter().for_each(|text| reply.bulk(text.as_bytes()));
     reply.map(7);
-    texts(reply, &["server", "redis", "version", REDIS_VERSION, "proto"]);
+    texts(reply, &["server", "redis", "version", HELLO_VERSION, "proto"]);
     reply.integer(if reply.protocol == Protocol::Resp3 { 3 } else { 2 });
     texts(reply, &["id"]);
     reply.integer(session.client.id as i64);

@@ -84,7 +84,9 @@ pub async fn watch(request: Request<'_>, session: &mut Session, reply: &mut Repl
 }
 
 pub async fn enqueue(job: Job<'_>, session: &mut Session, reply: &mut Reply) {
-    if job.command.flags.contains(Flags::NO_MULTI) {
+    // `CLIENT REPLY` may have no reply, which would leave a hole among those of `EXEC`.
+    let sets_replies = job.command.name == "client" && job.request.arg(1).eq_ignore_ascii_case(b"reply");
+    if sets_replies || job.command.flags.contains(Flags::NO_MULTI) {
         return refuse(CommandError::Invalid("Command not allowed inside a transaction"), session, reply);
     }
     let node = &session.node;

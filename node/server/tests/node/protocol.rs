@@ -13,7 +13,7 @@ fn replies_follow_the_protocol_that_hello_chose() {
 
     let Reply::Map(hello) = client.call("HELLO 3") else { panic!("HELLO 3 is answered with a map") };
     let field = |name: &str| &hello.iter().find(|(field, _)| *field == name).unwrap().1;
-    assert_eq!((field("proto").integer(), field("version").text()), (3, "7.2.0"));
+    assert_eq!((field("proto").integer(), field("version").text()), (3, "7.4.0"));
     client.send_bytes(b"GET missing\r\nHGETALL h\r\n");
     client.expect_bytes("_\r\n%1\r\n$1\r\nf\r\n$1\r\nv\r\n");
 

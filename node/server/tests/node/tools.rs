@@ -1,6 +1,6 @@
 //! What monitoring and administration ask of a node.
 
-use crate::harness::{Cluster, Node, Spec};
+use crate::harness::{Client, Cluster, Node, Spec};
 use crate::transcript::{check, show};
 
 #[test]
@@ -41,4 +41,28 @@ fn clients_are_listed_and_killed_by_filter() {
     assert_eq!(client.call("CLIENT LIST TYPE pubsub").text().matches("flags=").collect::<Vec<_>>(), ["flags="]);
     check(client, "CLIENT KILL TYPE normal => :0\nCLIENT KILL TYPE pubsub => :1");
     assert!(subscriber.is_closed());
+}
+
+#[test]
+fn a_client_can_go_without_replies_wherever_its_keys_are() {
+    let cluster = Cluster::start(Spec { nodes: 2, ..Spec::default() });
+    let (near, far, client) = (cluster.key_on(0, "k"), cluster.key_on(1, "k"), &mut cluster.client(0));
+    let requests = format!(
+        "CLIENT REPLY OFF\nINCR {near}\nINCR {far}\nNONSENSE\nCLIENT REPLY SKIP\nPING\nCLIENT REPLY ON\n\
+         CLIENT REPLY SKIP\nINCR {far}\nINCR {far}\nINCR {near}\nCLIENT REPLY OFF\nRESET\nPING\n"
+    );
+    client.send_bytes(requests.as_bytes());
+    client.expect_bytes("+OK\r\n:3\r\n:2\r\n+RESET\r\n+PONG\r\n");
+    check(client, "MULTI => OK\nCLIENT REPLY OFF => -ERR\nEXEC => -EXECABORT");
+}
+
+#[test]
+fn a_slots_keys_are_counted_and_listed() {
+    let node = Node::start(&[]);
+    let client = &mut Client::connect(node.cluster);
+    client.pipeline((0..5000).map(|number| format!("SET {{a}}{number} 1")).chain(["SET b 1".into()]));
+    check(client, "CLUSTER KEYSLOT a => :15495\nCLUSTER COUNTKEYSINSLOT 15495 => :5000");
+    check(client, "CLUSTER COUNTKEYSINSLOT 15494 => :0\nCLUSTER COUNTKEYSINSLOT 16384 => -ERR");
+    check(client, "CLUSTER KEYSLOT b => :3300\nCLUSTER GETKEYSINSLOT 3300 9 => [b]");
+    assert_eq!(client.call("CLUSTER GETKEYSINSLOT 15495 7").items().len(), 7);
 }
