@@ -17,7 +17,7 @@ endif
 
 PROGRAMS := epsilon-operator epsilon-node
 CLUSTER := $(CURDIR)/e2e/kubernetes/cluster
-SCRIPTS := .ci/run node/disk/build-rocksdb e2e/simulation/plant-bugs \
+SCRIPTS := .ci/run node/disk/build-rocksdb e2e/simulation/plant-bugs e2e/clients/install e2e/clients/redis-tools \
 	$(addprefix e2e/kubernetes/,cluster demo image-root install-packages)
 
 # Every cargo command names the whole workspace: with fewer packages, features change and dependencies are rebuilt.
@@ -87,6 +87,14 @@ simulate: ## Simulate faults for SEEDS=1000 seeds, or replay SEED=number
 e2e: cluster-up ## Run the end-to-end suite and leave the Kubernetes up; TEST=filter picks some tests
 	$(CARGO_TEST) --test kubernetes --config "target.'cfg(unix)'.runner = ['$(CLUSTER)', 'exec']" \
 		-- --ignored --test-threads $(E2E_THREADS) $(TEST)
+
+.PHONY: clients compatibility
+clients: rocksdb ## Run real clients against three nodes; needs Python, Node.js, Go, Maven and redis-tools
+	$(CARGO_TEST) --test node -- --ignored --test-threads 2 clients::$(TEST)
+
+compatibility: rocksdb ## Compare replies with Valkey's for SEEDS=1000 or one SEED; CASES=cts.json adds those cases
+	$(if $(SEED),DIFFERENTIAL_SEED=$(SEED),DIFFERENTIAL_SEEDS=$(SEEDS)) CASES=$(abspath $(CASES)) $(CARGO_TEST) \
+		--test node -- --include-ignored compatibility:: $(if $(CASES),,--skip published_cases)
 
 bench: ## Measure one node beside its peers
 	$(call build,release,epsilon-node epsilon-bench)

@@ -2,6 +2,8 @@
 
 mod harness;
 
+mod clients;
+mod compatibility;
 mod failover;
 mod forwarding;
 mod limit;

@@ -1,0 +1,24 @@
+import assert from "node:assert/strict";
+import { setTimeout } from "node:timers/promises";
+import { createClient, createCluster } from "redis";
+
+const [mode, host, port] = process.argv.slice(2);
+const url = `redis://${host}:${port}`;
+const connect = () => (mode === "cluster" ? createCluster({ rootNodes: [{ url }] }) : createClient({ url })).connect();
+const [client, subscriber] = [await connect(), await connect()];
+
+assert.deepEqual(await client.multi().hSet("hash", "a", "1").hGet("hash", "a").exec(), [1, "1"]);
+const message = new Promise((resolve) => {
+  subscriber.subscribe("news", resolve).then(() => client.publish("news", "hello"));
+});
+assert.equal(await message, "hello");
+subscriber.destroy();
+
+for (let round = 0; ; round++) {
+  for (let number = 0; number < 20; number++) {
+    await client.setEx(`key:${number}`, 3600, `${round}`);
+    assert.equal(await client.get(`key:${number}`), `${round}`);
+  }
+  console.log(round);
+  await setTimeout(20);
+}
