@@ -5,6 +5,7 @@ mod growth;
 mod misses;
 mod planning;
 mod speed;
+mod tiers;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -16,6 +17,7 @@ use clap::ValueEnum;
 use crate::contender::{Contender, Product};
 use crate::load::{CONNECTIONS, Load, Operation};
 use crate::machine::Cores;
+use crate::rounds::{FAILED, Samples, alternate};
 use crate::server::{Server, Setup};
 use crate::table::Table;
 
@@ -36,6 +38,8 @@ pub enum Benchmark {
     Large,
     /// SET of new keys into a full cache
     Evicting,
+    /// Latency of reads from memory and from disk, and of evicting a group
+    Tiers,
     /// Resident memory for an entry with a TTL
     Memory,
     /// Memory and CPU of an empty server
@@ -61,6 +65,7 @@ impl Benchmark {
             Self::Unpipelined => vec![speed::unpipelined(run)?],
             Self::Large => vec![speed::large(run)?],
             Self::Evicting => vec![speed::evicting(run)?],
+            Self::Tiers => tiers::latencies(run)?.into_iter().collect(),
             Self::Memory => vec![footprint::entry(run)?],
             Self::Idle => vec![footprint::idle(run)?],
             Self::Growth => vec![growth::tenfold(run)?],
@@ -98,7 +103,7 @@ impl Run {
     fn start_filled(&self, setup: Setup, keys: u64, value_bytes: usize) -> Result<Vec<Server>> {
         let start = |contender| {
             let server = self.start(contender, setup)?;
-            Load { value_bytes, connections: 4, ..SET }.sweep(&server, 0..keys)?;
+            server.attempt(|| Load { value_bytes, connections: 4, ..SET }.sweep(&server, 0..keys))?;
             Ok(server)
         };
         self.contenders.iter().map(start).collect()
@@ -114,6 +119,15 @@ impl Run {
         std::thread::sleep(self.round_time);
         Ok(server.resident_bytes()? as f64)
     }
+}
+
+/// As [`alternate`], but a peer that [may fail](Server::attempt) does so in its own cells only.
+fn compare<const N: usize>(
+    rounds: usize,
+    servers: &[Server],
+    measure: impl Fn(&Server) -> Result<[f64; N]>,
+) -> Result<[Vec<Samples>; N]> {
+    alternate(rounds, servers, |server| Ok(server.attempt(|| measure(server))?.unwrap_or([FAILED; N])))
 }
 
 /// Pipelined SET of keys that all expire at `moment`, rounded down to a second.

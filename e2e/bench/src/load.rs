@@ -47,9 +47,14 @@ impl Outcome {
 
     /// The time within which `share` of the batches were answered.
     pub fn latency(&self, share: f64) -> Duration {
-        let rank = (self.latencies.len() as f64 * share).ceil() as usize;
-        self.latencies.get(rank.saturating_sub(1)).copied().unwrap_or_default()
+        percentile(&self.latencies, share)
     }
+}
+
+/// The time that `share` of `rising` do not exceed.
+pub fn percentile(rising: &[Duration], share: f64) -> Duration {
+    let rank = (rising.len() as f64 * share).ceil() as usize;
+    rising.get(rank.saturating_sub(1)).copied().unwrap_or_default()
 }
 
 impl Load {

@@ -2,6 +2,9 @@
 
 use anyhow::Result;
 
+/// Stands for the figure of a round that its subject could not do.
+pub const FAILED: f64 = f64::NAN;
+
 /// One figure, measured at least once.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Samples(Vec<f64>);
@@ -9,6 +12,10 @@ pub struct Samples(Vec<f64>);
 impl Samples {
     pub fn single(figure: f64) -> Self {
         Self(vec![figure])
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.0.iter().any(|figure| figure.is_nan())
     }
 
     pub fn median(&self) -> f64 {

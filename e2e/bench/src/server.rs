@@ -1,5 +1,6 @@
-//! One server process: on loopback, pinned to a core, with one worker thread and no persistence.
+//! One server process: on loopback, pinned to a core, with one worker thread, and no disk unless it is asked for.
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
@@ -27,11 +28,13 @@ pub struct Setup<'a> {
     pub maxmemory_policy: &'a str,
     /// `CachePolicy` manifests, for Epsilon.
     pub policies: Option<&'a str>,
+    /// Whether Epsilon has an L3, in the temporary folder.
+    pub disk: bool,
 }
 
 impl Default for Setup<'_> {
     fn default() -> Self {
-        Self { budget_bytes: data_budget_bytes(1 << 30), maxmemory_policy: "allkeys-lfu", policies: None }
+        Self { budget_bytes: data_budget_bytes(1 << 30), maxmemory_policy: "allkeys-lfu", policies: None, disk: false }
     }
 }
 
@@ -41,6 +44,7 @@ pub struct Server {
     pub address: SocketAddr,
     process: Child,
     folder: TempDir,
+    has_failed: Cell<bool>,
 }
 
 impl Server {
@@ -56,9 +60,33 @@ impl Server {
         }
         let process = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?;
         let address = (Ipv4Addr::LOCALHOST, ports[0]).into();
-        let mut server = Self { product: contender.product, address, process, folder };
+        let mut server = Self { product: contender.product, address, process, folder, has_failed: Cell::new(false) };
         server.await_listener().with_context(|| server.last_words())?;
         Ok(server)
+    }
+
+    /// A failure of Epsilon or Valkey is an error. Another peer's is reported and gives `None`, as do all later attempts
+    /// on it, since what it holds is then unknown.
+    pub fn attempt<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+        if self.has_failed.get() {
+            return Ok(None);
+        }
+        match work() {
+            Err(error) if !matches!(self.product, Product::Epsilon | Product::Valkey) => {
+                eprintln!("Going on without {}: {}", self.product.name(), error.root_cause());
+                self.has_failed.set(true);
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// What it has read from storage, not counting what the page cache had.
+    pub fn device_read_bytes(&self) -> Result<u64> {
+        let path = format!("/proc/{}/io", self.process.id());
+        let counters = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
+        let bytes = counters.lines().find_map(|line| line.strip_prefix("read_bytes: "));
+        Ok(bytes.with_context(|| format!("{path} has no read_bytes"))?.parse()?)
     }
 
     pub fn cpu_time(&self) -> Result<Duration> {
@@ -123,6 +151,9 @@ fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16;
         Product::Epsilon => {
             command.args(["serve", "--port", &port, "--cluster-port", &cluster_port, "--http-port", &http_port]);
             command.args(["--threads", "1", "--memory", &quantity(process_limit_bytes(setup.budget_bytes))]);
+            if setup.disk {
+                command.arg("--data-dir").arg(folder.join("data"));
+            }
             if let Some(policies) = setup.policies {
                 let path = folder.join("policies.yaml");
                 fs::write(&path, policies)?;

@@ -17,6 +17,7 @@ pub enum Target {
 
 pub struct Table {
     title: String,
+    caption: Option<String>,
     columns: Vec<String>,
     rows: Vec<Row>,
 }
@@ -30,7 +31,16 @@ struct Row {
 impl Table {
     /// Targets are judged by the columns that are named exactly as Epsilon and Valkey are.
     pub fn new(title: &str, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { title: title.to_owned(), columns: columns.into_iter().map(Into::into).collect(), rows: Vec::new() }
+        Self {
+            title: title.to_owned(),
+            caption: None,
+            columns: columns.into_iter().map(Into::into).collect(),
+            rows: Vec::new(),
+        }
+    }
+
+    pub fn caption(&mut self, caption: String) {
+        self.caption = Some(caption);
     }
 
     /// `figures` has one for each column.
@@ -64,6 +74,7 @@ impl Table {
 impl fmt::Display for Table {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(formatter, "### {}\n", self.title)?;
+        self.caption.iter().try_for_each(|caption| writeln!(formatter, "{caption}\n"))?;
         writeln!(formatter, "| | {} | target |", self.columns.join(" | "))?;
         write!(formatter, "|---|{}---|", "--:|".repeat(self.columns.len()))?;
         for row in &self.rows {
@@ -75,6 +86,9 @@ impl fmt::Display for Table {
 }
 
 fn cell(samples: &Samples) -> String {
+    if samples.has_failed() {
+        return "failed".to_owned();
+    }
     let spread = samples.spread_percent().map(|percent| format!(" ±{percent:.0}%")).unwrap_or_default();
     let (figure, suffix) = match samples.median() {
         figure @ 1e6.. => (figure / 1e6, "M"),
@@ -107,6 +121,13 @@ mod tests {
             | small | 150 | 218 | ≤ 160: met |\n\
             | share | 65.0 | 80.0 | ≥ 70: **missed** |";
         assert_eq!(table.to_string(), expected);
+    }
+
+    #[test]
+    fn a_peer_that_failed_says_so_in_its_cell_and_the_row_is_still_judged() {
+        let mut table = Table::new("Title", ["Epsilon", "memcached"]);
+        table.row("small", [1.0, crate::rounds::FAILED].map(Samples::single).into(), Target::AtMost(160.0));
+        assert!(table.to_string().ends_with("| small | 1.00 | failed | ≤ 160: met |"));
     }
 
     #[test]

@@ -4,9 +4,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 
-use super::{GET, Run, VALUE_BYTES, set_expiring_at};
+use super::{GET, Run, VALUE_BYTES, compare, set_expiring_at};
 use crate::load::Load;
-use crate::rounds::alternate;
 use crate::server::Setup;
 use crate::table::{Table, Target};
 
@@ -14,7 +13,7 @@ use crate::table::{Table, Target};
 pub fn entry(run: &Run) -> Result<Table> {
     let set = Load { connections: 4, ..set_expiring_at(SystemTime::now() + Duration::from_hours(1))? };
     let servers = run.start_filled(Setup::default(), 0, VALUE_BYTES)?;
-    let [bytes] = alternate(1, &servers, |server| {
+    let [bytes] = compare(1, &servers, |server| {
         let empty_bytes = server.resident_bytes()? as f64;
         set.sweep(server, 0..run.keys)?;
         let full_bytes = run.settled_bytes(server)?;
@@ -29,7 +28,7 @@ pub fn entry(run: &Run) -> Result<Table> {
 
 pub fn idle(run: &Run) -> Result<Table> {
     let servers = run.start_filled(Setup::default(), 0, VALUE_BYTES)?;
-    let [megabytes, cpu_percent] = alternate(run.rounds, &servers, |server| {
+    let [megabytes, cpu_percent] = compare(run.rounds, &servers, |server| {
         let (start, cpu_time_before) = (Instant::now(), server.cpu_time()?);
         let bytes = run.settled_bytes(server)?;
         let cpu_time = server.cpu_time()?.saturating_sub(cpu_time_before);

@@ -4,11 +4,11 @@
 
 use anyhow::{Result, ensure};
 
-use super::{GET, Run, SET, VALUE_BYTES, milliseconds};
+use super::{GET, Run, SET, VALUE_BYTES, compare, milliseconds};
 use crate::contender::Product;
 use crate::load::{Load, Operation};
 use crate::protocol::{KEY_SPACE, PREFIXES, Protocol, key, prefix};
-use crate::rounds::{Samples, alternate};
+use crate::rounds::Samples;
 use crate::server::{Server, Setup, entries};
 use crate::table::{Table, Target};
 
@@ -71,7 +71,7 @@ pub fn unpipelined(run: &Run) -> Result<Table> {
     let servers = run.start_filled(Setup::default(), run.keys, VALUE_BYTES)?;
     let mut table = run.table("No pipeline");
     for (name, load) in GET_AND_SET {
-        let [speeds, latencies] = alternate(run.rounds, &servers, |server| {
+        let [speeds, latencies] = compare(run.rounds, &servers, |server| {
             let outcome = Load { pipeline: 1, ..load }.sustain(server, 0..run.keys, run.round_time)?;
             Ok([outcome.requests_per_cpu_second(), milliseconds(outcome.latency(0.99))])
         })?;
@@ -108,7 +108,8 @@ pub fn evicting(run: &Run) -> Result<Table> {
     let servers = run.start_filled(Setup { budget_bytes, ..Setup::default() }, keys, VALUE_BYTES)?;
     let speeds = speeds(run, &servers, SET, KEY_SPACE)?;
     for server in servers.iter().filter(|server| server.product.protocol() == Protocol::Resp) {
-        let (name, held) = (server.product.name(), entries(&mut server.client()?)?);
+        let Some(held) = server.attempt(|| entries(&mut server.client()?))? else { continue };
+        let name = server.product.name();
         ensure!(
             (keys / 4..keys).contains(&held),
             "{name} holds {held} keys, which is not {budget_bytes} bytes of them"
@@ -121,6 +122,6 @@ pub fn evicting(run: &Run) -> Result<Table> {
 }
 
 fn speeds(run: &Run, servers: &[Server], load: Load, keys: u64) -> Result<Vec<Samples>> {
-    let [speeds] = alternate(run.rounds, servers, |server| Ok([run.speed(load, server, 0..keys)?]))?;
+    let [speeds] = compare(run.rounds, servers, |server| Ok([run.speed(load, server, 0..keys)?]))?;
     Ok(speeds)
 }
