@@ -1,42 +1,88 @@
-//! Times failover and rebalancing on the local Kubernetes, and prints Markdown tables. `make bench-cluster` runs it.
+//! Times failover, rebalancing and L1 on the local Kubernetes, and prints Markdown tables. `make bench-cluster` runs it.
 //!
 //! - [`probe`] is a client that records when each of its requests was answered.
-//! - [`failover`] and [`rebalance`] each run one round on a new cluster.
+//! - [`failover`], [`rebalance`] and [`hot_key`] each run one round on a new cluster.
 
 mod failover;
+mod hot_key;
 mod probe;
 mod rebalance;
 
 use anyhow::Result;
-use epsilon_scenarios::scenario_alone;
+use clap::{Parser, ValueEnum};
+use epsilon_scenarios::{Namespace, scenario_alone};
 
 use crate::failover::Fault;
 
-const ROUNDS: usize = 3;
+/// Times failover, rebalancing and L1 on the local Kubernetes. Prints Markdown.
+#[derive(Parser)]
+#[command(name = "epsilon-bench-cluster")]
+struct Arguments {
+    /// The benchmarks to run, separated by commas. Default: all.
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    only: Vec<Benchmark>,
+    /// How many times each is measured, each time on a new cluster.
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Benchmark {
+    /// How long writes stop when a node crashes
+    Crash,
+    /// The same when a node freezes
+    Freeze,
+    /// The same when the host of a node and of the leading operator is lost
+    Host,
+    /// Latency while data moves to new nodes, against that at rest
+    Rebalance,
+    /// Latency of a hot key on a node that does not own it
+    L1,
+}
 
 fn main() -> Result<()> {
-    println!("| writes resume after | median | least | most | target |\n|---|---|---|---|---|");
-    for (fault, description, target) in [
-        (Fault::Crash, "a crash", "1 s"),
-        (Fault::Freeze, "a freeze", "3 s"),
-        (Fault::HostWithLeader, "losing a host with the leading operator", "15 s"),
-    ] {
-        let rounds = (0..ROUNDS).map(|_| scenario_alone(async |namespace| failover::outage(namespace, fault).await));
-        let outages = rounds.collect::<Result<Vec<_>>>()?;
-        print_row(description, outages.iter().map(|outage| outage.as_secs_f64()), " s", target);
+    let Arguments { only, rounds } = Arguments::parse();
+    println!("| | median | least | most | target |\n|---|--:|--:|--:|---|");
+    for benchmark in if only.is_empty() { Benchmark::value_variants() } else { &only } {
+        match benchmark {
+            Benchmark::Crash => print_outage(rounds, Fault::Crash, "a crash", "1 s")?,
+            Benchmark::Freeze => print_outage(rounds, Fault::Freeze, "a freeze", "3 s")?,
+            Benchmark::Host => {
+                print_outage(rounds, Fault::HostWithLeader, "losing a host with the leading operator", "15 s")?;
+            }
+            Benchmark::Rebalance => print_rebalance(rounds)?,
+            Benchmark::L1 => {
+                let p99s = repeat(rounds, hot_key::latency)?;
+                print_row("p99 of GET from L1", p99s.iter().map(|p99| p99.as_secs_f64() * 1e3), " ms", "1 ms");
+            }
+        }
     }
+    Ok(())
+}
 
-    println!("\n| p99 latency | median | least | most | target |\n|---|---|---|---|---|");
-    let rounds = (0..ROUNDS).map(|_| scenario_alone(rebalance::latencies)).collect::<Result<Vec<_>>>()?;
-    print_row("quiet", rounds.iter().map(|p99| p99.quiet.as_secs_f64() * 1e3), " ms", "");
-    print_row("rebalancing from 3 nodes to 6", rounds.iter().map(|p99| p99.moving.as_secs_f64() * 1e3), " ms", "");
-    print_row("ratio", rounds.iter().map(|p99| p99.moving.div_duration_f64(p99.quiet)), "", "2");
+fn repeat<T>(rounds: u16, round: impl AsyncFn(&Namespace) -> Result<T>) -> Result<Vec<T>> {
+    (0..rounds).map(|_| scenario_alone(&round)).collect()
+}
+
+fn print_outage(rounds: u16, fault: Fault, cause: &str, target: &str) -> Result<()> {
+    let outages = repeat(rounds, async |namespace| failover::outage(namespace, fault).await)?;
+    print_row(&format!("writes resume after {cause}"), outages.iter().map(|outage| outage.as_secs_f64()), " s", target);
+    Ok(())
+}
+
+fn print_rebalance(rounds: u16) -> Result<()> {
+    let p99s = repeat(rounds, rebalance::latencies)?;
+    print_row("p99 at rest", p99s.iter().map(|p99| p99.quiet.as_secs_f64() * 1e3), " ms", "");
+    print_row("p99 as data moves from 3 nodes to 6", p99s.iter().map(|p99| p99.moving.as_secs_f64() * 1e3), " ms", "");
+    print_row("the ratio of the two", p99s.iter().map(|p99| p99.moving.div_duration_f64(p99.quiet)), "", "2");
     Ok(())
 }
 
 fn print_row(description: &str, rounds: impl Iterator<Item = f64>, unit: &str, target: &str) {
     let mut figures: Vec<_> = rounds.collect();
     figures.sort_by(f64::total_cmp);
-    let [median, least, most] = [ROUNDS / 2, 0, ROUNDS - 1].map(|rank| format!("{:.2}{unit}", figures[rank]));
+    let last = figures.len() - 1;
+    let median = figures[last / 2].midpoint(figures[figures.len() / 2]);
+    let [median, least, most] = [median, figures[0], figures[last]].map(|figure| format!("{figure:.2}{unit}"));
     println!("| {description} | {median} | {least} | {most} | {target} |");
 }

@@ -11,6 +11,8 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 const PAUSE: Duration = Duration::from_millis(1);
+/// With fewer, the 99th percentile is little more than the slowest request.
+const MIN_SAMPLES: usize = 300;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
@@ -58,4 +60,13 @@ impl Probe {
     pub fn into_samples(self) -> Vec<Sample> {
         std::mem::take(&mut self.samples.lock())
     }
+}
+
+/// Of the latencies of the samples that count.
+pub fn p99(samples: &[Sample], counts: impl Fn(&Sample) -> bool) -> Result<Duration> {
+    let counted = samples.iter().filter(|sample| counts(sample));
+    let mut latencies: Vec<_> = counted.map(|sample| sample.answered - sample.sent).collect();
+    ensure!(latencies.len() >= MIN_SAMPLES, "only {} requests were timed, of {MIN_SAMPLES} needed", latencies.len());
+    latencies.sort();
+    Ok(latencies[latencies.len() * 99 / 100])
 }

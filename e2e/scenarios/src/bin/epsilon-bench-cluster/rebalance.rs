@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use epsilon_scenarios::wait::eventually;
 use epsilon_scenarios::{Cache, Dataset, Namespace};
+use futures::future::try_join_all;
+use parking_lot::Mutex;
 use serde_json::json;
+use tokio::time::sleep;
 
-use crate::probe::{Probe, Sample};
+use crate::probe::{Probe, Sample, p99};
 
 const QUIET_REQUESTS: usize = 3000;
-/// With fewer, the 99th percentile is little more than the slowest request.
-const MIN_SAMPLES: usize = 300;
+const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct P99 {
     pub quiet: Duration,
@@ -35,28 +37,32 @@ pub async fn latencies(namespace: &Namespace) -> Result<P99> {
     probe.await_successes(QUIET_REQUESTS).await?;
     let quiet = start..Instant::now();
 
-    // The wait for the pods to start would dilute the figure, so the clock starts with the first key copied.
+    // Pods start and the operator deliberates while nothing moves, and those spells would dilute the figure.
     cache.edit(json!({"replicas": 6})).await?;
-    let first_copy = |ordinal| {
-        let cache = &cache;
-        Box::pin(eventually("copying to begin", async move || {
-            ensure!(cache.connect_to(&cache.pod(ordinal).await?).await?.node_info().await?.keys > 0);
-            Ok(Instant::now())
-        }))
-    };
-    let (start, _) = futures::future::select_ok((3..6).map(first_copy)).await?;
-    cache.await_settled().await?;
-    let moving = start..Instant::now();
+    let arrivals = Mutex::default();
+    tokio::select! {
+        settled = cache.await_settled() => settled?,
+        watched = try_join_all((3..6).map(|ordinal| record_arrivals(&cache, ordinal, &arrivals))) => drop(watched?),
+    }
+    let arrivals = arrivals.into_inner();
+    let meets_arrival =
+        |sample: &Sample| arrivals.iter().any(|span| sample.sent < span.end && span.start < sample.answered);
 
     let samples = probe.into_samples();
     ensure!(samples.iter().all(|sample| sample.succeeded), "a request failed");
-    Ok(P99 { quiet: p99(&samples, quiet)?, moving: p99(&samples, moving)? })
+    Ok(P99 { quiet: p99(&samples, |sample| quiet.contains(&sample.sent))?, moving: p99(&samples, meets_arrival)? })
 }
 
-fn p99(samples: &[Sample], span: Range<Instant>) -> Result<Duration> {
-    let within = samples.iter().filter(|sample| span.contains(&sample.sent));
-    let mut latencies: Vec<_> = within.map(|sample| sample.answered - sample.sent).collect();
-    ensure!(latencies.len() >= MIN_SAMPLES, "only {} requests were timed in {span:?}", latencies.len());
-    latencies.sort();
-    Ok(latencies[latencies.len() * 99 / 100])
+/// Notes each interval in which a new node gains keys, until it is dropped. The probe adds none, so they were moved.
+async fn record_arrivals(cache: &Cache<'_>, ordinal: u16, arrivals: &Mutex<Vec<Range<Instant>>>) -> Result<()> {
+    let mut node = eventually("a new node", async || cache.connect_to(&cache.pod(ordinal).await?).await).await?;
+    let (mut since, mut keys_before) = (Instant::now(), node.node_info().await?.keys);
+    loop {
+        sleep(WATCH_INTERVAL).await;
+        let (keys, now) = (node.node_info().await?.keys, Instant::now());
+        if keys > keys_before {
+            arrivals.lock().push(since..now);
+        }
+        (since, keys_before) = (now, keys);
+    }
 }
