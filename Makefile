@@ -35,7 +35,7 @@ endef
 .PHONY: build run demo cluster-up cluster-down image-root test lint drift unit simulate e2e generate bench \
 	bench-cluster help rocksdb
 
-build run lint drift generate unit simulate bench: rocksdb
+build run lint drift generate unit simulate e2e bench bench-cluster: rocksdb
 
 build: ## Build the programs into bin/
 	$(call build,$(PROFILE),$(PROGRAMS))
@@ -47,7 +47,7 @@ run: ## Run one node on 127.0.0.1 with the example policies, and no Kubernetes
 demo: cluster-up ## Start a local Kubernetes, apply the example, and write and read a key
 	@e2e/kubernetes/demo
 
-cluster-up: rocksdb ## Start a local Kubernetes that runs the operator from the current code
+cluster-up: ## Start a local Kubernetes that runs the operator from the current code
 	$(CLUSTER) up
 	$(CLUSTER) load localhost/epsilon:dev localhost/epsilon:next
 	$(CLUSTER) install
