@@ -399,6 +399,9 @@ spec:
               hitRatio:
                 description: The share of reads that found their key, such as `93%`.
                 type: string
+              lastValidSpec:
+                description: "While the spec is invalid: the last valid one, as JSON, which stays in force. Absent otherwise."
+                type: string
               memory:
                 description: The share of the data budget in use, such as `61%`.
                 type: string

@@ -1,10 +1,11 @@
 //! The loop of one cluster and its policies: observe, validate, plan, apply, report.
 //!
-//! This file says when a pass runs and in what order, and `running` carries a valid spec out. The decisions are pure,
-//! and one to a module: `policies` settles what the nodes enforce, `orders` what else they are told, `scaling` the
-//! size, `upkeep` what each pod needs, `volumes` what each claim needs, and `report` the status. The partition map is
-//! the conductor's.
+//! This file says when a pass runs and in what order, and `running` carries the `accepted` spec out. The decisions are
+//! pure, and one to a module: `policies` settles what the nodes enforce, `orders` what else they are told, `scaling`
+//! the size, `upkeep` what each pod needs, `volumes` what each claim needs, and `report` the status. The partition map
+//! is the conductor's.
 
+mod accepted;
 mod failure;
 #[cfg(test)]
 mod fixtures;
@@ -33,9 +34,10 @@ use crate::controller::Context;
 use crate::pods::{PodFacts, delete_pod};
 use crate::status::StatusWriter;
 use crate::watch::ClusterKey;
+use accepted::Accepted;
 use failure::Failure;
 use policies::{Enforcers, Policies};
-use running::{Accepted, Running};
+use running::Running;
 
 /// A pass that finds nothing to do calls nobody. This one is for timers: paced figures, delays, renewals.
 const RESYNC: Duration = Duration::from_secs(5);
@@ -133,10 +135,15 @@ impl Reconciler {
         match &mut self.running {
             Some(running) if running.spec.resource.metadata.generation == resource.metadata.generation => {}
             Some(running) => running.spec = accept()?,
-            None => match rivals::name_taken(&self.context.caches, &self.key, &resource.metadata) {
-                Some(stall) => return Err(stall),
-                None => self.running = Some(Running::new(accept()?)),
-            },
+            None => {
+                if let Some(stall) = rivals::name_taken(&self.context.caches, &self.key, &resource.metadata) {
+                    return Err(stall);
+                }
+                let accepted = accept().inspect_err(|_| {
+                    self.running = Accepted::recall(resource, &self.context.platform).map(Running::new);
+                })?;
+                self.running = Some(Running::new(accepted));
+            }
         }
         Ok(())
     }

@@ -43,6 +43,9 @@ pub struct CacheClusterStatus {
     /// The autoscaler's choice and the figures behind it. Absent when autoscaling is off.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub autoscaling: Option<AutoscalingStatus>,
+    /// While the spec is invalid: the last valid one, as JSON, which stays in force. Absent otherwise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_valid_spec: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -110,6 +113,7 @@ impl Default for CacheClusterStatus {
             partitions: PartitionsStatus::default(),
             nodes: Vec::new(),
             autoscaling: None,
+            last_valid_spec: None,
         }
     }
 }

@@ -34,6 +34,9 @@ pub struct CachePolicyStatus {
     /// The latest warm-up. Absent when there has been none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warm_up: Option<WarmUpStatus>,
+    /// While the spec is invalid: the last valid one, as JSON, which stays in force. Absent otherwise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_valid_spec: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -72,6 +75,7 @@ impl Default for CachePolicyStatus {
             expirations: String::new(),
             by_tier: Vec::new(),
             warm_up: None,
+            last_valid_spec: None,
         }
     }
 }

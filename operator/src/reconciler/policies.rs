@@ -56,6 +56,8 @@ struct Known {
     resource: Arc<DeserializeGuard<CachePolicy>>,
     /// From the last valid spec. A mistake in an edit must not lift the policy, and so expose its keys.
     policy: Option<Policy>,
+    /// That spec, as JSON. While the present one is invalid it is kept in status, for the next operator.
+    valid_spec: Option<String>,
     problem: Option<String>,
     verdict: Verdict,
     /// `None` until the first report.
@@ -136,6 +138,7 @@ impl Known {
         Self {
             resource,
             policy: None,
+            valid_spec: None,
             problem: None,
             verdict: Verdict::Accepted,
             status: None,
@@ -144,14 +147,25 @@ impl Known {
     }
 
     fn resolve(&mut self) {
-        let readable = self.resource.0.as_ref().map_err(|unreadable| unreadable.error.clone());
-        match readable.and_then(|resource| resource.resolve().map_err(|problems| problems.to_string())) {
-            Ok(policy) => (self.policy, self.problem) = (Some(policy), None),
-            Err(problem) if self.policy.is_some() => {
-                self.problem = Some(format!("{problem}; the last valid spec stays in force"))
-            }
-            Err(problem) => self.problem = Some(problem),
-        }
+        let resource = self.resource.clone();
+        let readable = resource.0.as_ref().map_err(|unreadable| unreadable.error.clone());
+        self.problem = readable.and_then(|resource| self.accept(resource)).err().map(|problem| {
+            let in_force = self.policy.is_some() || self.recall().is_some();
+            if in_force { format!("{problem}; the last valid spec stays in force") } else { problem }
+        });
+    }
+
+    fn accept(&mut self, resource: &CachePolicy) -> Result<(), String> {
+        self.policy = Some(resource.resolve().map_err(|problems| problems.to_string())?);
+        self.valid_spec = serde_json::to_string(&resource.spec).ok();
+        Ok(())
+    }
+
+    /// Accepts the spec that an earlier operator left in the status.
+    fn recall(&mut self) -> Option<()> {
+        let resource = self.resource.0.as_ref().ok()?;
+        let spec = serde_json::from_str(resource.status.as_ref()?.last_valid_spec.as_ref()?).ok()?;
+        self.accept(&CachePolicy::new(&resource.name_any(), spec)).ok()
     }
 
     fn claimant(&self) -> Option<Claimant<'_>> {
@@ -175,6 +189,7 @@ impl Known {
             conditions: health.conditions(&previous.conditions, generation, Timestamp::now()),
             prefixes: self.resource.0.as_ref().map(|resource| resource.spec.prefixes_column()).unwrap_or_default(),
             tiers: tiers.join(","),
+            last_valid_spec: self.problem.as_ref().and_then(|_| self.valid_spec.clone()),
             ..previous.clone()
         };
         let standing = enforcers.and_then(|enforcers| enforcers.standing).filter(|standing| standing.is_measured());

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
-use epsilon_crds::{CacheCluster, CacheClusterStatus, ValidCluster};
+use epsilon_crds::CacheClusterStatus;
 use epsilon_planner::coordinator::{Goal, Pod};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::ResourceExt;
 use tokio::time::Instant;
 use tracing::info;
 
+use super::accepted::{Accepted, without_volumes};
 use super::failure::Failure;
 use super::orders;
 use super::policies::{Disk, Enforcers, Policies};
 use super::report::{Reporter, Scene};
 use super::scaling::Scaling;
-use super::upkeep::{Chore, TemplateHashes, Upkeep};
+use super::upkeep::{Chore, Upkeep};
 use super::volumes::{Volumes, claims_would_block};
 use crate::api_call::CallError;
 use crate::apply::{ApplyError, Child, apply_child, apply_statefulset};
@@ -23,17 +24,9 @@ use crate::claims::{Expansion, expand_claim};
 use crate::conditions::Health;
 use crate::conductor::{Conductor, News, NodeOrders, Orders};
 use crate::controller::Context;
-use crate::platform::Platform;
 use crate::pods::{Deletion, PodFacts, ResizeRequest, delete_pod, resize_pod};
 use crate::secrets::{ClusterSecrets, ensure_secrets};
 use crate::watch::CachedChild;
-
-/// A valid spec, and what follows from it alone.
-pub struct Accepted {
-    pub cluster: ValidCluster,
-    pub resource: Arc<CacheCluster>,
-    hashes: TemplateHashes,
-}
 
 /// What is kept for a cluster that has had a valid spec.
 pub struct Running {
@@ -47,18 +40,6 @@ pub struct Running {
     upkeep: Upkeep,
     volumes: Volumes,
     reporter: Reporter,
-}
-
-impl Accepted {
-    pub fn new(resource: &CacheCluster, platform: &Platform) -> Result<Self, String> {
-        let cluster = resource.validate().map_err(|problems| problems.to_string())?;
-        let hash = |cluster: &ValidCluster| match children::statefulset(cluster, platform, 0) {
-            Ok(statefulset) => Ok(children::template_hash(&statefulset).map(str::to_owned)),
-            Err(error) => Err(Failure::from(error).to_string()),
-        };
-        let hashes = TemplateHashes { wanted: hash(&cluster)?, without_volume: hash(&without_volumes(&cluster))? };
-        Ok(Self { cluster, resource: Arc::new(resource.clone()), hashes })
-    }
 }
 
 impl Running {
@@ -153,7 +134,8 @@ impl Running {
             settings_fingerprint: self.settings_fingerprint,
             autoscaling: self.scaling.status(),
         };
-        self.reporter.status(&scene, previous, generation, |host| context.caches.zone_of(host))
+        let status = self.reporter.status(&scene, previous, generation, |host| context.caches.zone_of(host))?;
+        Some(CacheClusterStatus { last_valid_spec: self.spec.to_remember(generation), ..status })
     }
 
     pub fn enforcers<'a>(&self, pods: &[PodFacts], news: &'a News) -> Enforcers<'a> {
@@ -255,8 +237,4 @@ impl Running {
 async fn apply<K: Child + CachedChild>(context: &Context, desired: K) -> Result<K, ApplyError> {
     let cached = context.caches.child::<K>(&desired.namespace().unwrap_or_default(), &desired.name_any());
     Ok(apply_child(&context.client, desired, cached.as_deref()).await?.into_object())
-}
-
-fn without_volumes(cluster: &ValidCluster) -> ValidCluster {
-    ValidCluster { l3: None, ..cluster.clone() }
 }

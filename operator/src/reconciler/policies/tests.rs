@@ -78,6 +78,23 @@ fn a_bad_edit_leaves_the_last_valid_spec_in_force_and_measured() {
 }
 
 #[test]
+fn the_last_valid_spec_outlives_the_operator_until_the_mistake_is_mended() {
+    let mut first = observed(json!({"eviction": {"algorithm": "Never"}}));
+    let mistake = resource("one", 2, json!({"limits": {"keyPattern": "("}}));
+    first.observe(vec![mistake.clone()]);
+    let left = status(&mut first, "one", Disk::Absent, FINGERPRINT);
+
+    let mut second = Policies::default();
+    let stored = CachePolicy { status: Some(left.clone()), ..mistake.0.clone().unwrap() };
+    second.observe(vec![Arc::new(DeserializeGuard(Ok(stored)))]);
+    assert_eq!((second.enforced().len(), second.enforced()), (1, first.enforced()));
+    assert_eq!(status(&mut second, "one", Disk::Absent, FINGERPRINT).last_valid_spec, left.last_valid_spec);
+
+    second.observe(vec![resource("one", 3, json!({}))]);
+    assert_eq!(status(&mut second, "one", Disk::Absent, FINGERPRINT).last_valid_spec, None);
+}
+
+#[test]
 fn the_newer_claim_to_a_prefix_holds_no_keys_until_the_older_is_gone() {
     let (mut policies, newer) = (Policies::default(), resource("newer", 1, json!({})));
     policies.observe(vec![newer.clone(), resource("old", 1, json!({}))]);
