@@ -15,6 +15,11 @@ pub fn size(bytes: u64) -> String {
     rounded(bytes, 1024, ["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"])
 }
 
+/// Such as `800ns`, `1.2us` or `3ms`.
+pub fn duration(nanoseconds: u64) -> String {
+    rounded(nanoseconds, 1000, ["ns", "us", "ms", "s", "ks", "Ms", "Gs"])
+}
+
 /// Such as `61%`. Empty when there is no whole to take a share of.
 pub fn percent(part: u64, whole: u64) -> String {
     let (part, whole) = (u128::from(part), u128::from(whole));

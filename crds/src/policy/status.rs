@@ -52,6 +52,9 @@ pub struct TierStatus {
     /// For L2 and L3: the space that the keys take there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<String>,
+    /// The mean time that the tier took for a sample of its reads, such as `1.2us` or `3ms`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -105,6 +105,19 @@ pub struct PolicyUsage {
     /// The part of `entries` that is on disk, whether or not it is in memory too, and the space that it takes there.
     pub l3_entries: u64,
     pub l3_bytes: u64,
+    /// Changes written to disk, and values that left memory for it. Both count replicas too.
+    pub l3_writes: u64,
+    pub spills: u64,
+    /// Of L1, L2 and L3.
+    pub latency: [Latency; 3],
+}
+
+/// The time that a tier took for a sample of its reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Latency {
+    pub samples: u64,
+    pub total_ns: u64,
 }
 
 /// A node's estimate, from a sample of its recent reads, of the hits that other amounts of memory would give.
@@ -138,5 +151,21 @@ impl std::ops::AddAssign for PolicyUsage {
         self.l3_hits += other.l3_hits;
         self.l3_entries += other.l3_entries;
         self.l3_bytes += other.l3_bytes;
+        self.l3_writes += other.l3_writes;
+        self.spills += other.spills;
+        self.latency.iter_mut().zip(other.latency).for_each(|(total, other)| *total += other);
+    }
+}
+
+impl Latency {
+    pub fn mean_ns(self) -> Option<u64> {
+        self.total_ns.checked_div(self.samples)
+    }
+}
+
+impl std::ops::AddAssign for Latency {
+    fn add_assign(&mut self, other: Self) {
+        self.samples += other.samples;
+        self.total_ns += other.total_ns;
     }
 }

@@ -56,6 +56,10 @@ impl<'a> Batch<'a> {
         Ok(self.disk.database.write_opt(self.writes, &options)?)
     }
 
+    pub(crate) fn bytes(&self) -> usize {
+        self.writes.size_in_bytes()
+    }
+
     pub(crate) fn delete_range(&mut self, from: &[u8], before: &[u8]) {
         self.writes.delete_range_cf(self.disk.summaries(), from, before);
         self.writes.delete_range_cf(self.disk.values(), from, before);

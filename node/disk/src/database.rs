@@ -4,7 +4,7 @@ use std::path::Path;
 
 use epsilon_control::report::StoredCopy;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, ErrorKind, IteratorMode, LogLevel, Options,
+    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, ErrorKind, IteratorMode, LogLevel, Options,
 };
 
 use crate::record::{self, CHECKSUM_BYTES, unseal};
@@ -14,6 +14,7 @@ use crate::{Batch, DiskError, Name};
 const SUMMARIES: &str = "summaries";
 const VALUES: &str = "values";
 const BLOOM_BITS_PER_KEY: f64 = 10.0;
+const RESTORE_BATCH_BYTES: usize = 1 << 20;
 const MAX_OPEN_FILES: i32 = 512;
 
 pub struct Disk {
@@ -80,6 +81,9 @@ impl Disk {
             if let Some(name) = Name::decode(&key).filter(|&name| !summary.is_some_and(|summary| keep(name, summary))) {
                 batch.delete(name);
             }
+            if batch.bytes() >= RESTORE_BATCH_BYTES {
+                std::mem::replace(&mut batch, Batch::new(self)).commit()?;
+            }
             last_key = key;
         }
         batch.commit().map(|()| corrupt)
@@ -129,6 +133,8 @@ fn options(memory_bytes: usize) -> Options {
     options.set_max_bytes_for_level_base(8 * buffer_bytes as u64);
     // Keeps the space of dead records to about a tenth of the whole.
     options.set_level_compaction_dynamic_level_bytes(true);
+    // By default a damaged log is cut short in silence, which would bring back what was deleted after the damage.
+    options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     options.set_max_open_files(MAX_OPEN_FILES);
     options.set_log_level(LogLevel::Warn);
     options.set_keep_log_file_num(2);

@@ -188,18 +188,20 @@ fn time(reply: &mut Reply) -> Outcome {
     Ok(())
 }
 
-/// This node's own copy of a key: its role, its value if it is a string, and its TTL in milliseconds.
+/// This node's own copy of a key: its role, its value if it is a string in memory, and its TTL in milliseconds.
 fn peek(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
     let (node, now_ms) = (&session.node, clock::unix_ms());
     let place = node.layout.place(request.arg(1));
     let shard = node.lock(node.layout.store_of(place.partition), now_ms);
-    let Some(entry) = shard.store.peek(&shard.store.key(place, session.database, request.arg(1))) else {
+    let key = shard.store.key(place, session.database, request.arg(1));
+    let Some(entry) = shard.store.peek(&key) else {
         reply.null_array();
         return Ok(());
     };
     reply.array(3);
     reply.bulk(if shard.store.holding(place.partition) == Holding::Primary { b"primary" } else { b"replica" });
-    reply.bulk_or_null(if let Value::String(bytes) = entry.value { Some(bytes) } else { None });
+    let string = if let Value::String(bytes) = entry.value { Some(bytes) } else { None };
+    reply.bulk_or_null(string.filter(|_| !shard.store.is_away(&key)));
     reply.integer(entry.expires_at_ms.map_or(-1, |deadline_ms| (deadline_ms - now_ms) as i64));
     Ok(())
 }

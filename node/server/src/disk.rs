@@ -8,14 +8,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use epsilon_control::Policy;
 use epsilon_control::report::DiskUsage;
 use epsilon_disk::{Disk, DiskError, Name, Read};
 use epsilon_store::{DiskKey, Store};
 
 use crate::clock;
+use crate::figures::Tier;
 use crate::node::Node;
 
 const READERS: usize = 4;
@@ -38,6 +40,16 @@ pub struct DiskTier {
 /// What RocksDB gets of a node's memory.
 pub fn memory_bytes(node_memory_bytes: u64) -> u64 {
     (node_memory_bytes / 16).clamp(4 << 20, 512 << 20)
+}
+
+/// For a node without a volume. Each policy is named once, when it first asks for L3.
+pub fn warn_of_absence(before: &[Policy], now: &[Policy]) {
+    let has_l3 = |policy: &&Policy| policy.l3.is_some();
+    for policy in now.iter().filter(has_l3) {
+        if !before.iter().filter(has_l3).any(|known| known.name == policy.name) {
+            tracing::warn!(policy = policy.name, "the policy has L3, but this node has no --data-dir; serving from memory");
+        }
+    }
 }
 
 impl DiskTier {
@@ -152,6 +164,7 @@ impl DiskTier {
                 let fetches = node.lock(number, clock::unix_ms()).store.take_fetches(FETCHES_AT_ONCE);
                 idle &= fetches.is_empty();
                 for fetch in fetches {
+                    let started = Instant::now();
                     let value = match self.disk.read(name_of(&fetch.key)) {
                         Ok(Read::Found(value)) => Some(value),
                         Ok(Read::Corrupt) => None,
@@ -165,6 +178,8 @@ impl DiskTier {
                     node.pay_for(number, bytes, 2 * bytes);
                     let mut shard = node.lock(number, clock::unix_ms());
                     let (store, journal) = shard.halves();
+                    let rule = store.rules().rule(store.rules().classify(fetch.key.database, &fetch.key.bytes));
+                    node.meters.time(&rule.policy.name, Tier::L3, started);
                     store.finish_fetch(fetch, value.as_deref(), journal);
                 }
             }

@@ -32,6 +32,7 @@ pub use partition::{ScanPage, check_flush_mode};
 pub use ticket::Ticket;
 pub use transaction::pack_steps;
 
+use crate::figures::{SAMPLE_READS, Tier};
 use crate::node::Node;
 use crate::shard::ShardSet;
 use crate::{clock, slow_log};
@@ -63,6 +64,10 @@ pub struct Executor<'n> {
     max_value_bytes: usize,
     random: fastrand::Rng,
     times_everything: bool,
+    /// The next command is timed for the statistics, if it is a read.
+    takes_sample: bool,
+    /// A script has written, so it is too late to hold it back for the disk.
+    is_past_holding: bool,
     is_grouping: bool,
     first_script: Option<Instant>,
     /// The scripts of one transaction share them.
@@ -87,6 +92,8 @@ impl<'n> Executor<'n> {
             max_value_bytes: node.configuration.load().max_value_bytes(),
             random: fastrand::Rng::new(),
             times_everything: slow_log::times_everything(&node.tunables),
+            takes_sample: fastrand::u8(..SAMPLE_READS) == 0,
+            is_past_holding: false,
             is_grouping: false,
             first_script: None,
             script_limits: None,
@@ -128,6 +135,7 @@ impl<'n> Executor<'n> {
         reply: &mut Reply,
         tickets: Option<&mut Vec<Ticket>>,
     ) -> Verdict {
+        self.disk_timeout_ms = None;
         match job.command.action {
             Action::Node(NodeCommand::Eval { .. }) => return self.run_script(job, places, reply, tickets),
             Action::Node(NodeCommand::Exec) => {
@@ -136,7 +144,6 @@ impl<'n> Executor<'n> {
             _ => {}
         }
         let (shards, mut keys) = (self.shards_for(job, places), KeyList::new());
-        self.disk_timeout_ms = None;
         for request in 0..=MAX_ROOM_REQUESTS {
             self.locks.hold(shards);
             let is_sync = match self.check(job, places, &mut keys, tickets.is_some()) {
@@ -163,7 +170,7 @@ impl<'n> Executor<'n> {
                     }
                 }
             }
-            if job.command.is_simple() && !self.times_everything {
+            if job.command.is_simple() && !(self.times_everything | self.takes_sample) {
                 self.perform(job, &keys, reply);
             } else {
                 self.begin_group(job);
@@ -248,7 +255,13 @@ impl<'n> Executor<'n> {
     fn perform_timed(&mut self, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
         let may_be_slow = !job.command.flags.contains(Flags::FAST) || self.times_everything;
         let started = (may_be_slow && job.partition.is_none()).then(Instant::now);
+        let sampled = keys.first().filter(|_| std::mem::take(&mut self.takes_sample) && !job.writes());
+        let sample = sampled.map(|key| (key, Instant::now()));
         self.perform(job, keys, reply);
+        if let Some((key, started)) = sample {
+            let rule = self.locks.shard_of(key.place.partition).store.rules().rule(key.class);
+            self.node.meters.time(&rule.policy.name, Tier::L2, started);
+        }
         if let Some(started) = started {
             self.node.slow_log.consider(&self.node.tunables, job.request, started);
         }

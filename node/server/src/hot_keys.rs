@@ -15,13 +15,14 @@ use epsilon_store::{Ledger, Place};
 use indexmap::IndexMap;
 use parking_lot::Mutex;
 
+use crate::figures::TierFigures;
 use crate::node::Configuration;
 
 const DEFAULT_MEMORY_SHARE: u64 = 20;
 /// L1 takes at most one part in so many of what unevictable data leaves of the budget.
 const SPARE_SHARE: u64 = 4;
 const COPY_OVERHEAD_BYTES: u64 = 128;
-/// Hits count towards `promoteAfterHits` for this long, and for this many keys.
+/// The reads that count towards `promoteAfterHits` are halved this often, and when so many keys have some.
 const HEAT_WINDOW_MS: u64 = 10_000;
 const MAX_WARM_KEYS: usize = 14_000;
 /// A read that has not filled its copy by then never will.
@@ -47,11 +48,14 @@ struct State {
     last_fill: u64,
     next_swept: usize,
     /// By policy.
-    hits: HashMap<String, u64>,
+    figures: IndexMap<String, TierFigures>,
 }
 
 struct KeyCopy {
     database: u8,
+    identity: u64,
+    /// Its place among the figures.
+    policy: usize,
     /// `None` while the read numbered `fill` is under way.
     reply: Option<Box<[u8]>>,
     fill: u64,
@@ -78,10 +82,10 @@ pub struct Fill {
 
 impl HotKeys {
     pub fn new(ledger: Arc<Ledger>) -> Self {
-        let (copies, heat, hits) = Default::default();
+        let (copies, heat, figures) = Default::default();
         let (bytes, max_bytes, max_entries, heat_since_ms, last_fill, next_swept) = Default::default();
         let state =
-            State { ledger, copies, bytes, max_bytes, max_entries, heat, heat_since_ms, last_fill, next_swept, hits };
+            State { ledger, copies, bytes, max_bytes, max_entries, heat, heat_since_ms, last_fill, next_swept, figures };
         Self { state: Mutex::new(state), in_use: false.into() }
     }
 
@@ -99,23 +103,30 @@ impl HotKeys {
     ) -> Lookup {
         let Some(l1) = policy.l1 else { return Lookup::Miss };
         let state = &mut *self.state.lock();
-        if let Some(copy) = state.copies.get_mut(key).filter(|copy| copy.database == database && copy.is_live(now_ms)) {
-            let Some(bytes) = &copy.reply else { return Lookup::Miss };
-            reply.bytes.extend_from_slice(bytes);
-            copy.used_ms = now_ms;
-            match state.hits.get_mut(&policy.name) {
-                Some(hits) => *hits += 1,
-                None => _ = state.hits.insert(policy.name.clone(), 1),
+        let known = state.figures.get_index_of(&policy.name);
+        let number = known.unwrap_or_else(|| state.figures.insert_full(policy.name.clone(), TierFigures::default()).0);
+        let mut is_filling = false;
+        if let Some((index, _, copy)) = state.copies.get_full_mut(key).filter(|(.., copy)| copy.database == database) {
+            match &copy.reply {
+                _ if !copy.is_live(now_ms) => state.expire(index, now_ms),
+                Some(bytes) => {
+                    reply.bytes.extend_from_slice(bytes);
+                    copy.used_ms = now_ms;
+                    state.figures[number].hits += 1;
+                    return Lookup::Hit;
+                }
+                None => is_filling = true,
             }
-            return Lookup::Hit;
         }
-        if state.warm(place, now_ms) < l1.promote_after_hits {
+        state.figures[number].misses += 1;
+        if is_filling || state.warm(place, now_ms) < l1.promote_after_hits {
             return Lookup::Miss;
         }
         self.in_use.store(true, SeqCst);
         state.last_fill += 1;
         let (fill, expires_ms, idle_ms) = (state.last_fill, now_ms + FILL_PATIENCE_MS, l1.demote_after_idle_ms);
-        state.insert(key, KeyCopy { database, reply: None, fill, expires_ms, used_ms: now_ms, idle_ms });
+        let identity = place.identity();
+        state.insert(key, KeyCopy { database, identity, policy: number, reply: None, fill, expires_ms, used_ms: now_ms, idle_ms });
         Lookup::Promote(Fill { number: fill, asked_ms: now_ms, ttl_ms: l1.ttl_ms, sliding: policy.ttl.sliding })
     }
 
@@ -130,11 +141,16 @@ impl HotKeys {
             Some(-1) => fill.ttl_ms,
             // Only a hit at the owner restarts a sliding TTL, so the owner must get one in good time.
             Some(left_ms @ 1..) => fill.ttl_ms.min(if fill.sliding { left_ms / 2 } else { left_ms } as u64),
-            _ => return,
+            _ => 0,
         };
-        if reply.starts_with(b"$") && !reply.starts_with(b"$-") && reply.len() as u64 <= state.max_bytes / 4 {
+        let is_value = reply.starts_with(b"$") && !reply.starts_with(b"$-");
+        if life_ms > 0 && is_value && reply.len() as u64 <= state.max_bytes / 4 {
             (copy.reply, copy.expires_ms) = (Some(reply.into()), fill.asked_ms + life_ms);
+            state.figures[copy.policy].writes += 1;
             state.insert(key, copy);
+        } else {
+            // Or each read of a key that cannot be copied would cost its owner two.
+            state.heat.remove(&copy.identity);
         }
     }
 
@@ -147,6 +163,7 @@ impl HotKeys {
     pub fn clear(&self) {
         let mut state = self.state.lock();
         state.copies = IndexMap::new();
+        state.figures.values_mut().for_each(|figures| (figures.entries, figures.bytes) = (0, 0));
         let bytes = std::mem::take(&mut state.bytes);
         state.ledger.repay(bytes);
     }
@@ -161,16 +178,21 @@ impl HotKeys {
         for _ in 0..SWEEP_COPIES.min(state.copies.len()) {
             state.next_swept = (state.next_swept + 1) % state.copies.len();
             if !state.copies[state.next_swept].is_live(now_ms) {
-                state.remove_at(state.next_swept);
+                state.expire(state.next_swept, now_ms);
             }
         }
         state.shrink();
     }
 
+    /// Without the latency.
+    pub fn figures(&self, policy: &str) -> TierFigures {
+        self.state.lock().figures.get(policy).copied().unwrap_or_default()
+    }
+
     pub fn add_usage(&self, usage: &mut Usage) {
         let state = self.state.lock();
         usage.used_bytes += state.bytes;
-        for (policy, &hits) in &state.hits {
+        for (policy, &TierFigures { hits, .. }) in &state.figures {
             if let Some(total) = usage.policies.get_mut(policy) {
                 (total.hits, total.l1_hits) = (total.hits + hits, hits);
             }
@@ -181,10 +203,11 @@ impl HotKeys {
 impl State {
     /// Counts a read that had to go to the owner, and returns how many there have been lately.
     fn warm(&mut self, place: Place, now_ms: u64) -> u32 {
-        if self.heat.len() >= MAX_WARM_KEYS || now_ms >= self.heat_since_ms + HEAT_WINDOW_MS {
+        let windows = now_ms.saturating_sub(self.heat_since_ms) / HEAT_WINDOW_MS;
+        if self.heat.len() >= MAX_WARM_KEYS || windows > 0 {
             self.heat_since_ms = now_ms;
             self.heat.retain(|_, reads| {
-                *reads /= 2;
+                *reads >>= windows.clamp(1, 31);
                 *reads > 0
             });
         }
@@ -197,6 +220,9 @@ impl State {
         self.remove(key);
         self.bytes += copy.cost(key);
         self.ledger.borrow(copy.cost(key));
+        let figures = &mut self.figures[copy.policy];
+        figures.entries += u64::from(copy.reply.is_some());
+        figures.bytes += copy.cost(key);
         self.copies.insert(key.into(), copy);
         self.shrink();
     }
@@ -209,14 +235,29 @@ impl State {
         let (key, copy) = self.copies.swap_remove_index(index)?;
         self.bytes -= copy.cost(&key);
         self.ledger.repay(copy.cost(&key));
+        let figures = &mut self.figures[copy.policy];
+        figures.entries -= u64::from(copy.reply.is_some());
+        figures.bytes -= copy.cost(&key);
         Some(copy)
+    }
+
+    /// A key that went idle has to become hot again. One whose copy merely grew old is still hot.
+    fn expire(&mut self, index: usize, now_ms: u64) {
+        let Some(copy) = self.remove_at(index) else { return };
+        self.figures[copy.policy].expirations += u64::from(copy.reply.is_some());
+        if now_ms >= copy.used_ms + copy.idle_ms {
+            self.heat.remove(&copy.identity);
+        }
     }
 
     /// The least recently used of a few goes first.
     fn shrink(&mut self) {
         while self.bytes > self.max_bytes || self.copies.len() > self.max_entries {
             let sample = std::iter::repeat_with(|| fastrand::usize(..self.copies.len())).take(SAMPLE_COPIES);
-            sample.min_by_key(|&index| self.copies[index].used_ms).and_then(|index| self.remove_at(index));
+            let oldest = sample.min_by_key(|&index| self.copies[index].used_ms);
+            if let Some(copy) = oldest.and_then(|index| self.remove_at(index)) {
+                self.figures[copy.policy].evictions += u64::from(copy.reply.is_some());
+            }
         }
     }
 }

@@ -1,48 +1,61 @@
 //! The node's metrics. They are read from the shards' own books at each scrape, so a request pays nothing for them.
 
-use epsilon_control::report::PolicyUsage;
+use std::sync::atomic::AtomicU64;
+
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
+use crate::figures::TierFigures;
 use crate::memory;
 use crate::node::Node;
 
 type Labels = [(&'static str, String); 2];
-type Figure = fn(&PolicyUsage) -> u64;
+type Figure = fn(&TierFigures) -> u64;
 
-const POLICY_COUNTERS: [(&str, &str, Figure); 5] = [
-    ("hits", "Reads that found their key", |usage| usage.hits),
-    ("misses", "Reads that did not find their key", |usage| usage.misses),
-    ("writes", "Values written", |usage| usage.writes),
-    ("evictions", "Keys removed to make room", |usage| usage.evictions),
-    ("expirations", "Keys removed at the end of their TTL", |usage| usage.expirations),
+const TIER_COUNTERS: [(&str, &str, Figure); 6] = [
+    ("hits", "Reads that the tier answered", |tier| tier.hits),
+    ("misses", "Reads that the tier could not answer", |tier| tier.misses),
+    ("writes", "Writes to the tier", |tier| tier.writes),
+    ("evictions", "Entries that left the tier to make room", |tier| tier.evictions),
+    ("expirations", "Entries that left the tier at the end of their TTL", |tier| tier.expirations),
+    ("timed_reads", "Reads whose latency was sampled", |tier| tier.latency.samples),
 ];
-const POLICY_GAUGES: [(&str, &str, Figure); 2] = [
-    ("entries", "Keys in the partitions that this node leads", |usage| usage.entries),
-    ("entry_bytes", "Memory of the keys in the partitions that this node leads", |usage| usage.bytes),
+const TIER_GAUGES: [(&str, &str, Figure); 2] = [
+    ("entries", "Keys in the tier, replicas aside", |tier| tier.entries),
+    ("entry_bytes", "Space that keys take in the tier, replicas aside", |tier| tier.bytes),
 ];
 
 pub fn render(node: &Node) -> String {
     let mut registry = Registry::with_prefix("epsilon");
     let (usage, census, progress) = (node.usage(), node.census(), node.replication_progress());
-    let labels = |policy: &String| -> Labels { [("policy", policy.clone()), ("tier", "L2".to_owned())] };
-    for (name, help, figure) in POLICY_COUNTERS {
+    let tiers: Vec<(Labels, _)> = (node.tier_figures(&usage).into_iter())
+        .map(|(policy, tier, figures)| ([("policy", policy), ("tier", tier.name().to_owned())], figures))
+        .collect();
+    for (name, help, figure) in TIER_COUNTERS {
         let family = Family::<Labels, Counter>::default();
-        usage
-            .policies
-            .iter()
-            .for_each(|(policy, usage)| _ = family.get_or_create(&labels(policy)).inc_by(figure(usage)));
+        tiers.iter().for_each(|(labels, tier)| _ = family.get_or_create(labels).inc_by(figure(tier)));
         registry.register(name, help, family);
     }
-    for (name, help, figure) in POLICY_GAUGES {
+    for (name, help, figure) in TIER_GAUGES {
         let family = Family::<Labels, Gauge>::default();
-        usage
-            .policies
-            .iter()
-            .for_each(|(policy, usage)| _ = family.get_or_create(&labels(policy)).set(figure(usage) as i64));
+        tiers.iter().for_each(|(labels, tier)| _ = family.get_or_create(labels).set(figure(tier) as i64));
         registry.register(name, help, family);
+    }
+    let seconds = Family::<Labels, Counter<f64, AtomicU64>>::default();
+    tiers.iter().for_each(|(labels, tier)| _ = seconds.get_or_create(labels).inc_by(tier.latency.total_ns as f64 / 1e9));
+    registry.register("timed_read_seconds", "Time that the sampled reads took", seconds);
+    if let Some(disk) = &usage.disk {
+        let corrupt = ConstCounter::new(disk.corrupt_entries);
+        registry.register("disk_corrupt_entries", "Entries that could not be read back, and were dropped", corrupt);
+        for (name, help, value) in [
+            ("disk_budget_bytes", "Disk space that entries may take", disk.budget_bytes),
+            ("disk_used_bytes", "Disk space that entries take, replicas included", disk.used_bytes),
+            ("disk_failed", "1 while the disk tier is out of service", disk.failure.is_some().into()),
+        ] {
+            registry.register(name, help, ConstGauge::new(value as i64));
+        }
     }
     for (name, help, value) in [
         ("commands", "Commands received from clients", node.clients.total_commands()),

@@ -18,6 +18,7 @@ use crate::bus::Bus;
 use crate::client::Clients;
 use crate::client::tracking::TrackedKeys;
 use crate::disk::{self, DiskTier};
+use crate::figures::Meters;
 use crate::hot_keys::HotKeys;
 use crate::memory::Gate;
 use crate::peers::Peers;
@@ -43,6 +44,7 @@ pub struct Node {
     pub disk: Option<DiskTier>,
     pub hot_keys: HotKeys,
     pub gate: Gate,
+    pub meters: Meters,
     pub peers: Peers,
     pub clients: Clients,
     pub bus: Bus,
@@ -121,6 +123,7 @@ impl Node {
             layout,
             shards: (0..layout.stores()).map(shard).map(Mutex::new).collect(),
             hot_keys: HotKeys::new(ledger.clone()),
+            meters: Meters::default(),
             ledger,
             disk,
             gate: Gate::default(),
@@ -186,6 +189,9 @@ impl Node {
         let rules = if revised { Arc::new(before.rules.revise(&settings.policies)?) } else { before.rules.clone() };
         let memory_bytes = settings.memory_bytes.unwrap_or(before.memory_bytes);
         let (has_l1, has_disk) = (settings.policies.iter().any(|policy| policy.l1.is_some()), before.has_disk);
+        if !has_disk {
+            disk::warn_of_absence(&before.settings.policies, &settings.policies);
+        }
         if let Some((disk, size_bytes)) = self.disk.as_ref().zip(settings.disk_bytes) {
             disk.resize(self, size_bytes);
         }

@@ -124,6 +124,7 @@ impl Store {
 
     /// Swaps a value that the disk has for a stub.
     pub(crate) fn spill(&mut self, spot: Spot) {
+        self.books.counters(self.entry(spot).class()).spills += 1;
         let left_s = (self.now_ms / 1000) as u32;
         self.rebook(spot, |entry| {
             let stub = Stub { shape: entry.shape(), bytes: entry.value_bytes_estimate(), left_s };

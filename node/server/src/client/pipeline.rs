@@ -5,15 +5,18 @@
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
 use epsilon_control::NodeId;
 use epsilon_control::slot::slot_of;
+use epsilon_replication::Access;
 use epsilon_resp::{Batch, Protocol, Reply, Request};
 use epsilon_store::Place;
 
 use super::{Port, Replies, Session};
 use crate::execute::{Executor, Job, Verdict};
+use crate::figures::{SAMPLE_READS, Tier};
 use crate::hot_keys::Lookup;
 use crate::memory::{self, Source};
 use crate::node::Node;
@@ -171,7 +174,16 @@ impl<'a> Pipeline<'a> {
                     let (slot, port) = (slots(&job).next().unwrap_or(0), session.node.addresses.cluster.port());
                     output.error(format_args!("MOVED {slot} {}:{port}", peer.address.ip()));
                 }
-                Verdict::Elsewhere(leader) if command.name == "get" && job.tracker.reader.is_none() => {
+                Verdict::Elsewhere(leader) if may_use_l1(&job, &session.node) => {
+                    read_elsewhere(&session.node, job, places[0], leader, wave, output);
+                }
+                // Behind reads only, or one cold key would send the rest of a pipeline to the owner.
+                Verdict::Hold
+                    if session.port == Port::Plain
+                        && may_use_l1(&job, &session.node)
+                        && !wave.writes_to(&job, places)
+                        && let Access::Elsewhere(leader) = executor.access(places[0].partition) =>
+                {
                     read_elsewhere(&session.node, job, places[0], leader, wave, output);
                 }
                 Verdict::Hold | Verdict::Elsewhere(_) => wave.defer(job, places, output.bytes.len()),
@@ -181,18 +193,21 @@ impl<'a> Pipeline<'a> {
     }
 }
 
+fn may_use_l1(job: &Job<'_>, node: &Node) -> bool {
+    job.command.name == "get" && job.tracker.reader.is_none() && node.configuration.load().has_l1
+}
+
 /// Answers a `GET` from L1 if it can. A copy is believed only while its owner is heard.
 fn read_elsewhere<'a>(node: &Node, job: Job<'a>, place: Place, owner: NodeId, wave: &mut Wave<'a>, output: &mut Reply) {
     let (configuration, key) = (node.configuration.load(), job.request.arg(1));
-    let rule = configuration.has_l1.then(|| configuration.rules.rule(configuration.rules.classify(job.database, key)));
-    let lookup = match rule
-        .filter(|rule| rule.policy.l1.is_some() && !rule.is_sync() && node.peers.responsive(owner).is_some())
-    {
-        Some(rule) => node.hot_keys.get(&rule.policy, (job.database, key, place), clock::uptime_ms(), output),
-        None => Lookup::Miss,
-    };
+    let rule = configuration.rules.rule(configuration.rules.classify(job.database, key));
+    if rule.policy.l1.is_none() || rule.is_sync() || node.peers.responsive(owner).is_none() {
+        return wave.defer(job, &[place], output.bytes.len());
+    }
+    let started = (fastrand::u8(..SAMPLE_READS) == 0).then(Instant::now);
+    let lookup = node.hot_keys.get(&rule.policy, (job.database, key, place), clock::uptime_ms(), output);
     match lookup {
-        Lookup::Hit => {}
+        Lookup::Hit => started.into_iter().for_each(|started| node.meters.time(&rule.policy.name, Tier::L1, started)),
         Lookup::Miss => wave.defer(job, &[place], output.bytes.len()),
         Lookup::Promote(fill) => wave.defer_filling(job, place, output.bytes.len(), node.id.ordinal, fill),
     }

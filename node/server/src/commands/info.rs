@@ -9,12 +9,13 @@ use epsilon_resp::{Reply, Request};
 use super::config::EVICTION_POLICY;
 use super::{Outcome, REDIS_VERSION};
 use crate::client::{Clients, Port, Profile, Session};
+use crate::figures::TierFigures;
 use crate::topics::Kind;
 use crate::{clock, memory};
 
 type Section = fn(&Session, &mut Lines);
 
-const SECTIONS: [(&str, Section); 9] = [
+const SECTIONS: [(&str, Section); 10] = [
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
@@ -23,6 +24,7 @@ const SECTIONS: [(&str, Section); 9] = [
     ("Replication", replication),
     ("Cluster", |session, lines| lines.add("cluster_enabled", u8::from(session.port == Port::Cluster))),
     ("Epsilon", epsilon),
+    ("Tiers", tiers),
     ("Keyspace", keyspace),
 ];
 
@@ -117,24 +119,35 @@ fn epsilon(session: &Session, lines: &mut Lines) {
     lines.add("primary_keys", census.primary_keys.iter().sum::<u64>());
     lines.add("replica_keys", census.replica_keys);
     for (name, usage) in node.usage().policies.iter().filter(|(name, _)| !name.is_empty()) {
-        let PolicyUsage {
-            entries,
-            bytes,
-            hits,
-            misses,
-            writes,
-            evictions,
-            expirations,
-            l1_hits,
-            l3_hits,
-            l3_entries,
-            l3_bytes,
-        } = usage;
+        let PolicyUsage { entries, bytes, hits, misses, writes, evictions, expirations, .. } = usage;
         lines.add(
             format_args!("policy_{name}"),
             format_args!(
                 "entries={entries},bytes={bytes},hits={hits},misses={misses},writes={writes},evictions={evictions},\
-                 expirations={expirations},l1_hits={l1_hits},l3_hits={l3_hits},l3_entries={l3_entries},l3_bytes={l3_bytes}"
+                 expirations={expirations}"
+            ),
+        );
+    }
+}
+
+fn tiers(session: &Session, lines: &mut Lines) {
+    let usage = session.node.usage();
+    lines.add("disk_enabled", u8::from(usage.disk.is_some()));
+    if let Some(disk) = &usage.disk {
+        lines.add("disk_budget_bytes", disk.budget_bytes);
+        lines.add("disk_used_bytes", disk.used_bytes);
+        lines.add("disk_corrupt_entries", disk.corrupt_entries);
+        lines.add("disk_failed", u8::from(disk.failure.is_some()));
+        disk.failure.iter().for_each(|failure| lines.add("disk_failure", failure.escape_debug()));
+    }
+    for (name, tier, figures) in session.node.tier_figures(&usage).into_iter().filter(|(name, ..)| !name.is_empty()) {
+        let TierFigures { entries, bytes, hits, misses, writes, evictions, expirations, latency } = figures;
+        lines.add(
+            format_args!("tier_{}_{name}", tier.name()),
+            format_args!(
+                "entries={entries},bytes={bytes},hits={hits},misses={misses},writes={writes},evictions={evictions},\
+                 expirations={expirations},mean_read_ns={}",
+                latency.mean_ns().unwrap_or(0)
             ),
         );
     }

@@ -133,7 +133,10 @@ impl Executor<'_> {
             return Ok(());
         }
         let mut keys = KeyList::new();
-        let (Ok(is_sync), false) = (self.check(&job, &places, &mut keys, true), caller.is_held) else {
+        self.is_past_holding = caller.has_acted;
+        let checked = self.check(&job, &places, &mut keys, true);
+        self.is_past_holding = false;
+        let (Ok(is_sync), false) = (checked, caller.is_held) else {
             caller.is_held = !caller.has_acted;
             reply.error(HELD_ERROR);
             return Ok(());

@@ -26,7 +26,7 @@ impl Executor<'_> {
             }
             let rule = store.rules().rule(key.class);
             if let Some(l3) = rule.policy.l3.filter(|_| job.writes() && store.is_tiered(key.class)) {
-                must_wait |= store.disk_gate(key.class, grows) == Gate::Wait;
+                must_wait |= !self.is_past_holding && store.disk_gate(key.class, grows) == Gate::Wait;
                 // A Sync key must not come back from a volume older than it was.
                 let waits = l3.mode != WriteMode::Behind || rule.is_sync();
                 timeout_ms = timeout_ms.max(waits.then_some(l3.timeout_ms));

@@ -36,6 +36,8 @@ pub struct Wave<'a> {
     gaps: Vec<Gap>,
     places: Vec<Place>,
     busy: PartitionSet,
+    /// The part of `busy` that some job writes to.
+    written: PartitionSet,
     /// The replies of the finished jobs, in no order.
     replies: Reply,
     /// Where another node said that a partition has gone.
@@ -82,6 +84,11 @@ impl<'a> Wave<'a> {
     #[inline]
     pub fn blocks(&self, job: &Job<'_>, places: &[Place]) -> bool {
         self.busy.meets(job, places)
+    }
+
+    /// Whether a read of these places might miss a write that is waiting here.
+    pub fn writes_to(&self, job: &Job<'_>, places: &[Place]) -> bool {
+        self.written.meets(job, places)
     }
 
     /// Takes a job whose reply belongs at `offset` of the output.
@@ -307,6 +314,9 @@ impl<'a> Wave<'a> {
             self.gaps.reserve(32);
         }
         self.busy.insert(&job, places);
+        if job.writes() {
+            self.written.insert(&job, places);
+        }
         self.places.extend_from_slice(places);
         let places = self.places.len() - places.len()..self.places.len();
         self.pending.push(Pending { command, arguments, database, partition, tracker, places, reply: None });

@@ -145,6 +145,7 @@ impl Store {
         for Listed { key, class, bytes, .. } in changes.listed {
             self.tier.writes.bytes -= bytes;
             self.tier.writes.waiting[usize::from(class)] -= 1;
+            self.books.counters(class).l3_writes += 1;
             let Some(spot) = self.find_by(&key).filter(|&spot| self.entry(spot).backing() == Backing::Writing) else {
                 continue;
             };

@@ -1,4 +1,4 @@
-use epsilon_control::report::{PolicyUsage, Usage};
+use epsilon_control::report::{Latency, PolicyUsage, Usage};
 use serde_json::{Value, json};
 
 use super::*;
@@ -26,6 +26,7 @@ fn status(policies: &mut Policies, name: &str, disk: Disk, settings_fingerprint:
         l3_hits: 2,
         l3_entries: 5,
         l3_bytes: 2048,
+        latency: [(0, 0), (2, 1600), (1, 1_200_000)].map(|(samples, total_ns)| Latency { samples, total_ns }),
         ..Default::default()
     };
     let standing = standing(Usage { policies: [(name.to_owned(), figures)].into(), ..Usage::default() });
@@ -61,8 +62,8 @@ fn each_tier_has_its_share_of_the_figures_of_all_nodes() {
     let status = status(&mut observed(json!({"tiers": ["L1", "L2", "L3"]})), "one", Disk::Present, FINGERPRINT);
     let wanted = json!([
         {"tier": "L1", "hits": "3"},
-        {"tier": "L2", "hits": "21", "size": "3Ki"},
-        {"tier": "L3", "hits": "6", "entries": "15", "size": "6Ki"},
+        {"tier": "L2", "hits": "21", "size": "3Ki", "latency": "800ns"},
+        {"tier": "L3", "hits": "6", "entries": "15", "size": "6Ki", "latency": "1.2ms"},
     ]);
     assert_eq!(json!(status.by_tier), wanted);
 }

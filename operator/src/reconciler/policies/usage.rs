@@ -6,7 +6,7 @@ use epsilon_crds::{CachePolicyStatus, TierStatus};
 
 use super::Disk;
 use crate::conductor::Standing;
-use crate::figures::{count, percent, size};
+use crate::figures::{count, duration, percent, size};
 
 /// The tiers that do hold the keys, which are not always those asked for.
 pub fn tiers(policy: &Policy, disk: Disk) -> Vec<&'static str> {
@@ -26,11 +26,12 @@ impl Figures {
     pub fn of(policy: &str, standing: &Standing) -> Self {
         let mut total = PolicyUsage::default();
         standing.nodes.values().filter_map(|node| node.usage.policies.get(policy)).for_each(|usage| total += *usage);
-        let tier = |tier: &str, hits, entries: Option<u64>, bytes: Option<u64>| TierStatus {
-            tier: tier.to_owned(),
+        let tier = |level: usize, hits, entries: Option<u64>, bytes: Option<u64>| TierStatus {
+            tier: format!("L{level}"),
             hits: count(hits),
             entries: entries.map(count),
             size: bytes.map(size),
+            latency: total.latency[level - 1].mean_ns().map(duration),
         };
         Self {
             overall: [
@@ -41,9 +42,9 @@ impl Figures {
                 count(total.expirations),
             ],
             by_tier: vec![
-                tier("L1", total.l1_hits, None, None),
-                tier("L2", total.hits.saturating_sub(total.l1_hits + total.l3_hits), None, Some(total.bytes)),
-                tier("L3", total.l3_hits, Some(total.l3_entries), Some(total.l3_bytes)),
+                tier(1, total.l1_hits, None, None),
+                tier(2, total.hits.saturating_sub(total.l1_hits + total.l3_hits), None, Some(total.bytes)),
+                tier(3, total.l3_hits, Some(total.l3_entries), Some(total.l3_bytes)),
             ],
         }
     }
