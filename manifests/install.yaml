@@ -879,7 +879,7 @@ spec:
                       description: The number of reads that the tier answered.
                       type: string
                     latency:
-                      description: "The mean time that the tier took for a sample of its reads, such as `1.2us` or `3ms`."
+                      description: The mean time that the tier took for a sample of its reads, such as `1.2us` or `3ms`.
                       type: string
                     size:
                       description: "For L2 and L3: the space that the keys take there."

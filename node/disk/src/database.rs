@@ -4,7 +4,8 @@ use std::path::Path;
 
 use epsilon_control::report::StoredCopy;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, ErrorKind, IteratorMode, LogLevel, Options,
+    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, ErrorKind, IteratorMode, LogLevel,
+    Options,
 };
 
 use crate::record::{self, CHECKSUM_BYTES, unseal};
@@ -15,6 +16,8 @@ const SUMMARIES: &str = "summaries";
 const VALUES: &str = "values";
 const BLOOM_BITS_PER_KEY: f64 = 10.0;
 const RESTORE_BATCH_BYTES: usize = 1 << 20;
+/// For each file that a flush or a compaction has open.
+const FILE_BUFFER_BYTES: usize = 128 << 10;
 const MAX_OPEN_FILES: i32 = 512;
 
 pub struct Disk {
@@ -127,6 +130,10 @@ fn options(memory_bytes: usize) -> Options {
     options.set_block_based_table_factory(&table);
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(buffer_bytes);
+    options.set_arena_block_size(buffer_bytes / 16);
+    options.set_writable_file_max_buffer_size(FILE_BUFFER_BYTES as u64);
+    options.set_compaction_readahead_size(FILE_BUFFER_BYTES);
+    options.set_max_file_opening_threads(1);
     options.set_db_write_buffer_size(2 * buffer_bytes);
     options.set_max_total_wal_size(4 * buffer_bytes as u64);
     options.set_target_file_size_base(2 * buffer_bytes as u64);

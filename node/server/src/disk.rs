@@ -24,6 +24,8 @@ const READERS: usize = 4;
 const FETCHES_AT_ONCE: usize = 16;
 /// RocksDB needs room for its log, and for the files that a compaction is replacing.
 const USABLE_PERCENT: u64 = 70;
+/// Threads, open files and the batch that is being written.
+const OVERHEAD_BYTES: u64 = 2 << 20;
 const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct DiskTier {
@@ -39,7 +41,24 @@ pub struct DiskTier {
 
 /// What RocksDB gets of a node's memory.
 pub fn memory_bytes(node_memory_bytes: u64) -> u64 {
+    OVERHEAD_BYTES + buffer_bytes(node_memory_bytes)
+}
+
+/// The part of that for its write buffers and its cache.
+fn buffer_bytes(node_memory_bytes: u64) -> u64 {
     (node_memory_bytes / 16).clamp(4 << 20, 512 << 20)
+}
+
+/// RocksDB allocates with the C library. Left alone, glibc keeps the peak of each thread in an arena of its own, and
+/// stops giving large blocks back to the kernel once it has seen one freed.
+#[allow(unsafe_code)]
+fn restrain_malloc() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: these options take only numbers, and no other thread has started yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
 }
 
 /// For a node without a volume. Each policy is named once, when it first asks for L3.
@@ -47,15 +66,19 @@ pub fn warn_of_absence(before: &[Policy], now: &[Policy]) {
     let has_l3 = |policy: &&Policy| policy.l3.is_some();
     for policy in now.iter().filter(has_l3) {
         if !before.iter().filter(has_l3).any(|known| known.name == policy.name) {
-            tracing::warn!(policy = policy.name, "the policy has L3, but this node has no --data-dir; serving from memory");
+            tracing::warn!(
+                policy = policy.name,
+                "the policy has L3, but this node has no --data-dir; serving from memory"
+            );
         }
     }
 }
 
 impl DiskTier {
     pub fn open(directory: &Path, size_bytes: u64, partitions: u16, node_memory_bytes: u64) -> Result<Self> {
+        restrain_malloc();
         let disk =
-            Disk::open(directory, partitions, memory_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
+            Disk::open(directory, partitions, buffer_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
         if let Some(cause) = &disk.loss {
             tracing::error!(cause, "the disk tier could not be read, and starts empty");
         }

@@ -68,6 +68,8 @@ pub struct Executor<'n> {
     takes_sample: bool,
     /// A script has written, so it is too late to hold it back for the disk.
     is_past_holding: bool,
+    /// The values that have been asked of the disk.
+    fetched_bytes: u64,
     is_grouping: bool,
     first_script: Option<Instant>,
     /// The scripts of one transaction share them.
@@ -94,6 +96,7 @@ impl<'n> Executor<'n> {
             times_everything: slow_log::times_everything(&node.tunables),
             takes_sample: fastrand::u8(..SAMPLE_READS) == 0,
             is_past_holding: false,
+            fetched_bytes: 0,
             is_grouping: false,
             first_script: None,
             script_limits: None,

@@ -84,8 +84,18 @@ impl HotKeys {
     pub fn new(ledger: Arc<Ledger>) -> Self {
         let (copies, heat, figures) = Default::default();
         let (bytes, max_bytes, max_entries, heat_since_ms, last_fill, next_swept) = Default::default();
-        let state =
-            State { ledger, copies, bytes, max_bytes, max_entries, heat, heat_since_ms, last_fill, next_swept, figures };
+        let state = State {
+            ledger,
+            copies,
+            bytes,
+            max_bytes,
+            max_entries,
+            heat,
+            heat_since_ms,
+            last_fill,
+            next_swept,
+            figures,
+        };
         Self { state: Mutex::new(state), in_use: false.into() }
     }
 
@@ -126,7 +136,10 @@ impl HotKeys {
         state.last_fill += 1;
         let (fill, expires_ms, idle_ms) = (state.last_fill, now_ms + FILL_PATIENCE_MS, l1.demote_after_idle_ms);
         let identity = place.identity();
-        state.insert(key, KeyCopy { database, identity, policy: number, reply: None, fill, expires_ms, used_ms: now_ms, idle_ms });
+        state.insert(
+            key,
+            KeyCopy { database, identity, policy: number, reply: None, fill, expires_ms, used_ms: now_ms, idle_ms },
+        );
         Lookup::Promote(Fill { number: fill, asked_ms: now_ms, ttl_ms: l1.ttl_ms, sliding: policy.ttl.sliding })
     }
 

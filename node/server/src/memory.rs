@@ -56,7 +56,8 @@ impl Governor {
         gate.max_resident_bytes.store(gate_bytes, Relaxed);
         gate.max_overhead_bytes.store(max_overhead_bytes, Relaxed);
         gate.relief.notify_waiters();
-        ledger.set_budget_bytes(reading.recovered_budget_bytes());
+        // The disk tier's memory is not for entries, even while it is unused.
+        ledger.set_budget_bytes(reading.recovered_budget_bytes().min(self.node.configuration.load().budget_bytes()));
         huge_pages::allow(reading.suits_huge_pages());
         self.had_huge_pages |= reading.suits_huge_pages();
 

@@ -44,7 +44,9 @@ pub fn render(node: &Node) -> String {
         registry.register(name, help, family);
     }
     let seconds = Family::<Labels, Counter<f64, AtomicU64>>::default();
-    tiers.iter().for_each(|(labels, tier)| _ = seconds.get_or_create(labels).inc_by(tier.latency.total_ns as f64 / 1e9));
+    tiers
+        .iter()
+        .for_each(|(labels, tier)| _ = seconds.get_or_create(labels).inc_by(tier.latency.total_ns as f64 / 1e9));
     registry.register("timed_read_seconds", "Time that the sampled reads took", seconds);
     if let Some(disk) = &usage.disk {
         let corrupt = ConstCounter::new(disk.corrupt_entries);

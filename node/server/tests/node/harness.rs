@@ -1,6 +1,7 @@
 //! Starts nodes and talks to them. Every call blocks, and panics if what it waits for does not come.
 //!
-//! - A [`Node`] is one process. It dies with the test, and its log is printed if the test fails.
+//! - A [`Node`] is one process. It dies with the test, and its log is printed if the test fails. A [`Volume`]
+//!   outlives it.
 //! - A [`Cluster`] is several, under an `operator` that runs the production coordinator. A `proxy` in front of a node
 //!   stands for a sidecar or a bad network.
 //! - A [`Client`] speaks RESP with nothing in between. A [`Dataset`] is keys at rest, and a [`Load`] is traffic.
@@ -12,6 +13,7 @@ mod load;
 mod node;
 mod operator;
 mod proxy;
+mod volume;
 
 use std::time::{Duration, Instant};
 
@@ -21,6 +23,7 @@ pub use dataset::Dataset;
 pub use load::{Faults, Load};
 pub use node::{Node, contained, program};
 pub use proxy::Flow;
+pub use volume::Volume;
 
 /// Far more than anything takes, since the machine may be busy.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -4,8 +4,12 @@ mod harness;
 
 mod clients;
 mod compatibility;
+mod disk;
+mod disk_cluster;
+mod disk_faults;
 mod failover;
 mod forwarding;
+mod hot_keys;
 mod limit;
 mod login;
 mod memory;

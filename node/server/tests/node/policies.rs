@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Stdio;
 
-use crate::harness::{Client, Dataset, Node, policy, program, wait_until};
+use crate::harness::{Client, Dataset, Node, Reply, policy, program, wait_until};
 
 fn hours_given(client: &mut Client, key: &str) -> i64 {
     (client.pipeline([format!("SET {key} 1"), format!("TTL {key}")])[1].integer() + 1800) / 3600
@@ -100,5 +100,36 @@ fn each_refusal_names_its_policy_and_its_limit() {
         assert!(words.iter().all(|word| refused[0].error().contains(word)), "{:?}", refused[0]);
         assert!(accepted.len() <= 1100);
         assert_eq!(data.present(&mut client), accepted.len());
+    }
+}
+
+#[test]
+fn requests_over_the_rate_are_refused_in_the_name_of_the_policy_and_the_limit() {
+    let node = Node::with_policies(&policy("slow", "limits: {requestsPerSecond: 20}"), &[]);
+    let mut client = node.client();
+    let replies = client.pipeline(["INCR slow:1"; 2000]);
+    let (refused, served): (Vec<_>, Vec<_>) = replies.iter().partition(|reply| matches!(reply, Reply::Error(_)));
+    assert!(served.len() >= 20 && refused.len() > 1000, "{}", served.len());
+    assert!(refused[0].error().contains("limits.requestsPerSecond of policy slow is 20"), "{:?}", refused[0]);
+    Dataset::new("other:", 100, 10).write(&mut client);
+    wait_until("only what was served has run", || client.call("GET slow:1") == &*served.len().to_string());
+}
+
+#[test]
+fn compression_saves_memory_and_is_invisible_to_clients() {
+    let algorithms = ["LZ4", "Zstd", "Gzip"];
+    let policies = algorithms.map(|name| policy(&name.to_lowercase(), &format!("compression: {{algorithm: {name}}}")));
+    let node = Node::with_policies(&policies.concat(), &[]);
+    let (mut client, value) = (node.client(), "abcdefgh".repeat(1000));
+    let mut replies = |prefix: &str| {
+        assert_eq!(client.call(&format!("SET {prefix}:1 {value}")), "OK");
+        let commands = "GET @,STRLEN @,GETRANGE @ 7 20,TYPE @,BITCOUNT @,DUMP @,COPY @ @:kept,APPEND @ !,\
+                        SETRANGE @ 3 ?,GETDEL @,GET @:kept";
+        client.pipeline(commands.replace('@', &format!("{prefix}:1")).split(','))
+    };
+    let plain = replies("plain");
+    for name in algorithms.map(str::to_lowercase) {
+        assert_eq!(replies(&name), plain);
+        assert!(node.tier_metric("entry_bytes", &name, "L2") < 1000);
     }
 }

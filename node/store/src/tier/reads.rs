@@ -53,6 +53,13 @@ impl Store {
         self.books.stub_bytes > 0 && self.find(key).is_some_and(|spot| is_away(self.entry(spot)))
     }
 
+    /// About what the key's value would take in memory, if it is on disk only.
+    #[inline]
+    pub fn away_bytes(&self, key: &Key<'_>) -> Option<u64> {
+        let spot = self.is_away(key).then(|| self.find(key))??;
+        Some(self.entry(spot).value_bytes_estimate().into())
+    }
+
     /// The oldest few, so that several threads can share them.
     pub fn take_fetches(&mut self, most: usize) -> Vec<Fetch> {
         self.tier.fetches.drain(..most.min(self.tier.fetches.len())).collect()

@@ -32,6 +32,8 @@ pub struct Spec {
     pub failover_after_ms: u64,
     /// CachePolicy manifests.
     pub policies: String,
+    /// Each ordinal has a volume, which outlives its processes.
+    pub durable: bool,
     /// Peers reach each node through a proxy, whose address it announces.
     pub proxied: bool,
     /// Every node is on `::1`, so their cluster ports differ.
@@ -46,6 +48,7 @@ pub struct Cluster {
     uid: String,
     certificates: TempDir,
     pods: BTreeMap<Ordinal, Pod>,
+    volumes: TempDir,
 }
 
 struct Pod {
@@ -64,6 +67,7 @@ impl Default for Spec {
             memory: "256Mi",
             failover_after_ms: 10_000,
             policies: String::new(),
+            durable: false,
             proxied: false,
             ipv6: false,
             subnet: [fastrand::u8(1..255), fastrand::u8(..)],
@@ -94,14 +98,15 @@ impl Cluster {
             replication_factor: spec.factor,
             partitions: spec.partitions,
             paused: false,
-            durable: false,
+            durable: spec.durable,
             failover_after_ms: spec.failover_after_ms,
             replace_after_ms: 600_000,
         };
         let credentials = authority.issue_operator(validity).unwrap().credentials(&uid, trusted).unwrap();
         let operator = Operator::start(credentials, goal);
         operator.configure(|settings| settings.failover_after_ms = spec.failover_after_ms);
-        let cluster = Self { spec, operator, uid, certificates, pods: BTreeMap::new() };
+        let cluster =
+            Self { spec, operator, uid, certificates, pods: BTreeMap::new(), volumes: tempfile::tempdir().unwrap() };
         cluster.set_policies(&cluster.spec.policies);
         cluster
     }
@@ -202,6 +207,9 @@ impl Cluster {
             ("CACHE_THREADS", threads.to_string()),
             ("CACHE_MEMORY", memory.to_owned()),
         ]);
+        if self.spec.durable {
+            command.env("CACHE_DATA_DIR", self.volumes.path().join(ordinal.to_string()));
+        }
         self.pods.insert(ordinal, Pod { node: Node::spawn(&mut command), internal, flow });
         self.operator.connect(ordinal, internal);
     }

@@ -41,13 +41,13 @@ impl Dataset {
         for node in cluster.nodes() {
             let replies = node.client().pipeline(self.keys().map(|key| format!("EPSILON.PEEK {key}")));
             for ((key, reply), copies) in self.keys().zip(replies).zip(&mut copies) {
-                *copies += usize::from(reply != Reply::Null && reply.items()[1].text() == self.value(&key));
+                *copies += usize::from(reply != Reply::Null && reply.items()[1] == &*self.value(&key));
             }
         }
         copies.iter().all(|&copies| copies == wanted)
     }
 
-    fn value(self, key: &str) -> String {
+    pub fn value(self, key: &str) -> String {
         key.to_owned() + &"=".repeat(self.value_bytes.saturating_sub(key.len()))
     }
 }

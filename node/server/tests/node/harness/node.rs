@@ -115,6 +115,12 @@ impl Node {
         sum
     }
 
+    /// One of the figures of a policy in a tier, such as `hits_total`.
+    #[track_caller]
+    pub fn tier_metric(&self, name: &str, policy: &str, tier: &str) -> u64 {
+        self.metric(&format!(r#"epsilon_{name}{{policy="{policy}",tier="{tier}""#))
+    }
+
     /// Returns once the process has stopped running.
     pub fn freeze(&self) {
         self.signal(libc::SIGSTOP);
