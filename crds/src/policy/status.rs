@@ -34,6 +34,9 @@ pub struct CachePolicyStatus {
     /// The latest warm-up. Absent when there has been none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warm_up: Option<WarmUpStatus>,
+    /// While the spec is invalid: the last valid one, as JSON, which stays in force. Absent otherwise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_valid_spec: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -49,6 +52,9 @@ pub struct TierStatus {
     /// For L2 and L3: the space that the keys take there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<String>,
+    /// The mean time that the tier took for a sample of its reads, such as `1.2us` or `3ms`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -72,6 +78,7 @@ impl Default for CachePolicyStatus {
             expirations: String::new(),
             by_tier: Vec::new(),
             warm_up: None,
+            last_valid_spec: None,
         }
     }
 }

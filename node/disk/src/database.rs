@@ -4,7 +4,8 @@ use std::path::Path;
 
 use epsilon_control::report::StoredCopy;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, ErrorKind, IteratorMode, LogLevel, Options,
+    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, ErrorKind, IteratorMode, LogLevel,
+    Options,
 };
 
 use crate::record::{self, CHECKSUM_BYTES, unseal};
@@ -14,6 +15,9 @@ use crate::{Batch, DiskError, Name};
 const SUMMARIES: &str = "summaries";
 const VALUES: &str = "values";
 const BLOOM_BITS_PER_KEY: f64 = 10.0;
+const RESTORE_BATCH_BYTES: usize = 1 << 20;
+/// For each file that a flush or a compaction has open.
+const FILE_BUFFER_BYTES: usize = 128 << 10;
 const MAX_OPEN_FILES: i32 = 512;
 
 pub struct Disk {
@@ -80,6 +84,9 @@ impl Disk {
             if let Some(name) = Name::decode(&key).filter(|&name| !summary.is_some_and(|summary| keep(name, summary))) {
                 batch.delete(name);
             }
+            if batch.bytes() >= RESTORE_BATCH_BYTES {
+                std::mem::replace(&mut batch, Batch::new(self)).commit()?;
+            }
             last_key = key;
         }
         batch.commit().map(|()| corrupt)
@@ -123,12 +130,18 @@ fn options(memory_bytes: usize) -> Options {
     options.set_block_based_table_factory(&table);
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(buffer_bytes);
+    options.set_arena_block_size(buffer_bytes / 16);
+    options.set_writable_file_max_buffer_size(FILE_BUFFER_BYTES as u64);
+    options.set_compaction_readahead_size(FILE_BUFFER_BYTES);
+    options.set_max_file_opening_threads(1);
     options.set_db_write_buffer_size(2 * buffer_bytes);
     options.set_max_total_wal_size(4 * buffer_bytes as u64);
     options.set_target_file_size_base(2 * buffer_bytes as u64);
     options.set_max_bytes_for_level_base(8 * buffer_bytes as u64);
     // Keeps the space of dead records to about a tenth of the whole.
     options.set_level_compaction_dynamic_level_bytes(true);
+    // By default a damaged log is cut short in silence, which would bring back what was deleted after the damage.
+    options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     options.set_max_open_files(MAX_OPEN_FILES);
     options.set_log_level(LogLevel::Warn);
     options.set_keep_log_file_num(2);

@@ -8,20 +8,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use epsilon_control::Policy;
 use epsilon_control::report::DiskUsage;
 use epsilon_disk::{Disk, DiskError, Name, Read};
 use epsilon_store::{DiskKey, Store};
 
 use crate::clock;
+use crate::figures::Tier;
 use crate::node::Node;
 
 const READERS: usize = 4;
 const FETCHES_AT_ONCE: usize = 16;
 /// RocksDB needs room for its log, and for the files that a compaction is replacing.
 const USABLE_PERCENT: u64 = 70;
+/// Threads, open files and the batch that is being written.
+const OVERHEAD_BYTES: u64 = 2 << 20;
 const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct DiskTier {
@@ -37,13 +41,44 @@ pub struct DiskTier {
 
 /// What RocksDB gets of a node's memory.
 pub fn memory_bytes(node_memory_bytes: u64) -> u64 {
+    OVERHEAD_BYTES + buffer_bytes(node_memory_bytes)
+}
+
+/// The part of that for its write buffers and its cache.
+fn buffer_bytes(node_memory_bytes: u64) -> u64 {
     (node_memory_bytes / 16).clamp(4 << 20, 512 << 20)
+}
+
+/// RocksDB allocates with the C library. Left alone, glibc keeps the peak of each thread in an arena of its own, and
+/// stops giving large blocks back to the kernel once it has seen one freed.
+#[allow(unsafe_code)]
+fn restrain_malloc() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: these options take only numbers, and no other thread has started yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
+
+/// For a node without a volume. Each policy is named once, when it first asks for L3.
+pub fn warn_of_absence(before: &[Policy], now: &[Policy]) {
+    let has_l3 = |policy: &&Policy| policy.l3.is_some();
+    for policy in now.iter().filter(has_l3) {
+        if !before.iter().filter(has_l3).any(|known| known.name == policy.name) {
+            tracing::warn!(
+                policy = policy.name,
+                "the policy has L3, but this node has no --data-dir; serving from memory"
+            );
+        }
+    }
 }
 
 impl DiskTier {
     pub fn open(directory: &Path, size_bytes: u64, partitions: u16, node_memory_bytes: u64) -> Result<Self> {
+        restrain_malloc();
         let disk =
-            Disk::open(directory, partitions, memory_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
+            Disk::open(directory, partitions, buffer_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
         if let Some(cause) = &disk.loss {
             tracing::error!(cause, "the disk tier could not be read, and starts empty");
         }
@@ -152,6 +187,7 @@ impl DiskTier {
                 let fetches = node.lock(number, clock::unix_ms()).store.take_fetches(FETCHES_AT_ONCE);
                 idle &= fetches.is_empty();
                 for fetch in fetches {
+                    let started = Instant::now();
                     let value = match self.disk.read(name_of(&fetch.key)) {
                         Ok(Read::Found(value)) => Some(value),
                         Ok(Read::Corrupt) => None,
@@ -165,6 +201,8 @@ impl DiskTier {
                     node.pay_for(number, bytes, 2 * bytes);
                     let mut shard = node.lock(number, clock::unix_ms());
                     let (store, journal) = shard.halves();
+                    let rule = store.rules().rule(store.rules().classify(fetch.key.database, &fetch.key.bytes));
+                    node.meters.time(&rule.policy.name, Tier::L3, started);
                     store.finish_fetch(fetch, value.as_deref(), journal);
                 }
             }

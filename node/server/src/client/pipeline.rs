@@ -5,15 +5,18 @@
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
-use epsilon_commands::{Action, Command, Flags, lookup, resolve};
+use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
 use epsilon_control::NodeId;
 use epsilon_control::slot::slot_of;
+use epsilon_replication::Access;
 use epsilon_resp::{Batch, Protocol, Reply, Request};
 use epsilon_store::Place;
 
-use super::{Port, Session};
+use super::{Port, Replies, Session};
 use crate::execute::{Executor, Job, Verdict};
+use crate::figures::{SAMPLE_READS, Tier};
 use crate::hot_keys::Lookup;
 use crate::memory::{self, Source};
 use crate::node::Node;
@@ -76,34 +79,62 @@ impl<'a> Pipeline<'a> {
                 return true;
             }
             memory::admit(&session.node, Source::Client).await;
+            // Requests that get no reply run one at a time, so that it is clear which bytes to drop.
+            let (replies, first, start) = (session.replies, self.next, output.bytes.len());
+            if replies == Replies::SkipNext {
+                session.replies = Replies::On;
+            }
             if session.queue.is_some() || session.is_subscriber() && output.protocol == Protocol::Resp2 {
                 self.next += 1;
-                commands::divert(self.batch.request(self.input, self.next - 1), session, output).await;
-                continue;
+                commands::divert(self.batch.request(self.input, first), session, output).await;
+            } else {
+                let (mut wave, end) =
+                    (Wave::default(), if replies == Replies::On { self.batch.len() } else { first + 1 });
+                let barrier = self.run_keyed(session, end, &mut wave, output);
+                if !wave.is_empty() {
+                    wave.run(&session.node, session.worker, output.protocol).await;
+                    let before_bytes = output.bytes.len();
+                    wave.fill_gaps(output);
+                    let reply_bytes = (output.bytes.len() - before_bytes).div_ceil(wave.len()).max(1);
+                    session.max_wave_jobs = (WAVE_BYTES / reply_bytes).clamp(WAVE_JOBS.start, WAVE_JOBS.end);
+                }
+                if let Some(job) = barrier {
+                    commands::run(job, session, output).await;
+                }
             }
-            let mut wave = Wave::default();
-            let barrier = self.run_keyed(session, &mut wave, output);
-            if !wave.is_empty() {
-                wave.run(&session.node, session.worker, output.protocol).await;
-                let before_bytes = output.bytes.len();
-                wave.fill_gaps(output);
-                let reply_bytes = (output.bytes.len() - before_bytes).div_ceil(wave.len()).max(1);
-                session.max_wave_jobs = (WAVE_BYTES / reply_bytes).clamp(WAVE_JOBS.start, WAVE_JOBS.end);
-            }
-            if let Some(job) = barrier {
-                commands::run(job, session, output).await;
+            if replies != Replies::On && !self.is_always_answered(first, session) {
+                output.bytes.truncate(start);
             }
         }
         false
     }
 
-    /// Runs or defers requests up to one that is about the node or the whole cluster, and returns that one.
+    /// Whether that request, which has just run, switched replies back on or is answered by pushed messages.
+    #[cold]
+    fn is_always_answered(&self, index: usize, session: &Session) -> bool {
+        match self.plan.steps[index].command.map(|command| command.action) {
+            Some(Action::Node(NodeCommand::Subscribe(_) | NodeCommand::Unsubscribe(_) | NodeCommand::Reset)) => true,
+            Some(Action::Node(NodeCommand::Client)) => {
+                session.replies == Replies::On
+                    && self.batch.request(self.input, index).arg(1).eq_ignore_ascii_case(b"reply")
+            }
+            _ => false,
+        }
+    }
+
+    /// Runs or defers the requests before `end`, up to one that is about the node or the whole cluster, and returns it.
     #[inline]
-    fn run_keyed(&mut self, session: &mut Session, wave: &mut Wave<'a>, output: &mut Reply) -> Option<Job<'a>> {
+    fn run_keyed(
+        &mut self,
+        session: &mut Session,
+        end: usize,
+        wave: &mut Wave<'a>,
+        output: &mut Reply,
+    ) -> Option<Job<'a>> {
         let mut executor = Executor::new(&session.node);
         let plan = self.plan;
         while output.bytes.len() < FLUSH_BYTES && wave.len() < session.max_wave_jobs {
-            let step = plan.steps.get(self.next)?;
+            let step = plan.steps[..end].get(self.next)?;
             let request = self.batch.request(self.input, self.next);
             self.next += 1;
             let Some(command) = step.command.filter(|known| session.logged_in || known.flags.contains(Flags::NO_AUTH))
@@ -143,7 +174,16 @@ impl<'a> Pipeline<'a> {
                     let (slot, port) = (slots(&job).next().unwrap_or(0), session.node.addresses.cluster.port());
                     output.error(format_args!("MOVED {slot} {}:{port}", peer.address.ip()));
                 }
-                Verdict::Elsewhere(leader) if command.name == "get" && job.tracker.reader.is_none() => {
+                Verdict::Elsewhere(leader) if may_use_l1(&job, &session.node) => {
+                    read_elsewhere(&session.node, job, places[0], leader, wave, output);
+                }
+                // Behind reads only, or one cold key would send the rest of a pipeline to the owner.
+                Verdict::Hold
+                    if session.port == Port::Plain
+                        && may_use_l1(&job, &session.node)
+                        && !wave.writes_to(&job, places)
+                        && let Access::Elsewhere(leader) = executor.access(places[0].partition) =>
+                {
                     read_elsewhere(&session.node, job, places[0], leader, wave, output);
                 }
                 Verdict::Hold | Verdict::Elsewhere(_) => wave.defer(job, places, output.bytes.len()),
@@ -153,18 +193,21 @@ impl<'a> Pipeline<'a> {
     }
 }
 
+fn may_use_l1(job: &Job<'_>, node: &Node) -> bool {
+    job.command.name == "get" && job.tracker.reader.is_none() && node.configuration.load().has_l1
+}
+
 /// Answers a `GET` from L1 if it can. A copy is believed only while its owner is heard.
 fn read_elsewhere<'a>(node: &Node, job: Job<'a>, place: Place, owner: NodeId, wave: &mut Wave<'a>, output: &mut Reply) {
     let (configuration, key) = (node.configuration.load(), job.request.arg(1));
-    let rule = configuration.has_l1.then(|| configuration.rules.rule(configuration.rules.classify(job.database, key)));
-    let lookup = match rule
-        .filter(|rule| rule.policy.l1.is_some() && !rule.is_sync() && node.peers.responsive(owner).is_some())
-    {
-        Some(rule) => node.hot_keys.get(&rule.policy, (job.database, key, place), clock::uptime_ms(), output),
-        None => Lookup::Miss,
-    };
+    let rule = configuration.rules.rule(configuration.rules.classify(job.database, key));
+    if rule.policy.l1.is_none() || rule.is_sync() || node.peers.responsive(owner).is_none() {
+        return wave.defer(job, &[place], output.bytes.len());
+    }
+    let started = (fastrand::u8(..SAMPLE_READS) == 0).then(Instant::now);
+    let lookup = node.hot_keys.get(&rule.policy, (job.database, key, place), clock::uptime_ms(), output);
     match lookup {
-        Lookup::Hit => {}
+        Lookup::Hit => started.into_iter().for_each(|started| node.meters.time(&rule.policy.name, Tier::L1, started)),
         Lookup::Miss => wave.defer(job, &[place], output.bytes.len()),
         Lookup::Promote(fill) => wave.defer_filling(job, place, output.bytes.len(), node.id.ordinal, fill),
     }

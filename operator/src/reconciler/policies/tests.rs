@@ -1,4 +1,4 @@
-use epsilon_control::report::{PolicyUsage, Usage};
+use epsilon_control::report::{Latency, PolicyUsage, Usage};
 use serde_json::{Value, json};
 
 use super::*;
@@ -26,6 +26,7 @@ fn status(policies: &mut Policies, name: &str, disk: Disk, settings_fingerprint:
         l3_hits: 2,
         l3_entries: 5,
         l3_bytes: 2048,
+        latency: [(0, 0), (2, 1600), (1, 1_200_000)].map(|(samples, total_ns)| Latency { samples, total_ns }),
         ..Default::default()
     };
     let standing = standing(Usage { policies: [(name.to_owned(), figures)].into(), ..Usage::default() });
@@ -61,8 +62,8 @@ fn each_tier_has_its_share_of_the_figures_of_all_nodes() {
     let status = status(&mut observed(json!({"tiers": ["L1", "L2", "L3"]})), "one", Disk::Present, FINGERPRINT);
     let wanted = json!([
         {"tier": "L1", "hits": "3"},
-        {"tier": "L2", "hits": "21", "size": "3Ki"},
-        {"tier": "L3", "hits": "6", "entries": "15", "size": "6Ki"},
+        {"tier": "L2", "hits": "21", "size": "3Ki", "latency": "800ns"},
+        {"tier": "L3", "hits": "6", "entries": "15", "size": "6Ki", "latency": "1.2ms"},
     ]);
     assert_eq!(json!(status.by_tier), wanted);
 }
@@ -75,6 +76,23 @@ fn a_bad_edit_leaves_the_last_valid_spec_in_force_and_measured() {
     assert_eq!((before.len(), policies.enforced()), (1, before));
     let status = status(&mut policies, "one", Disk::Absent, FINGERPRINT);
     assert_eq!((gist(&status), &*status.memory), ((false, "InvalidSpec", "L2"), "3Ki"));
+}
+
+#[test]
+fn the_last_valid_spec_outlives_the_operator_until_the_mistake_is_mended() {
+    let mut first = observed(json!({"eviction": {"algorithm": "Never"}}));
+    let mistake = resource("one", 2, json!({"limits": {"keyPattern": "("}}));
+    first.observe(vec![mistake.clone()]);
+    let left = status(&mut first, "one", Disk::Absent, FINGERPRINT);
+
+    let mut second = Policies::default();
+    let stored = CachePolicy { status: Some(left.clone()), ..mistake.0.clone().unwrap() };
+    second.observe(vec![Arc::new(DeserializeGuard(Ok(stored)))]);
+    assert_eq!((second.enforced().len(), second.enforced()), (1, first.enforced()));
+    assert_eq!(status(&mut second, "one", Disk::Absent, FINGERPRINT).last_valid_spec, left.last_valid_spec);
+
+    second.observe(vec![resource("one", 3, json!({}))]);
+    assert_eq!(status(&mut second, "one", Disk::Absent, FINGERPRINT).last_valid_spec, None);
 }
 
 #[test]
