@@ -100,7 +100,7 @@ bench: ## Measure one node beside its peers
 	$(call build,release,epsilon-node epsilon-bench)
 	bin/epsilon-bench --node bin/epsilon-node
 
-bench-cluster: cluster-up ## Time failover and rebalancing on the local Kubernetes
+bench-cluster: cluster-up ## Time failover, rebalancing and L1 on the local Kubernetes
 	$(call build,$(PROFILE),epsilon-bench-cluster)
 	$(CLUSTER) exec bin/epsilon-bench-cluster
 

@@ -88,7 +88,8 @@ fn a_cluster_scales_to_zero_and_back() -> Result<()> {
 fn a_scale_in_that_would_not_fit_stalls_until_it_would() -> Result<()> {
     scenario(async |namespace| {
         let cache = Cache::start(namespace, json!({"memory": "64Mi", "replicationFactor": 1})).await?;
-        cache.add_policy("ledger", "ledger:", json!({"eviction": {"algorithm": "Never"}})).await?;
+        let rules = json!({"eviction": {"algorithm": "Never"}, "compression": {"when": "Never"}});
+        cache.add_policy("ledger", "ledger:", rules).await?;
         // Half of what three nodes hold, and half as much again as one does.
         let data = Dataset::new("ledger:", 16_000, 4000).store_in(&cache).await?;
 

@@ -96,7 +96,9 @@ impl<'a> Pipeline<'a> {
                     let before_bytes = output.bytes.len();
                     wave.fill_gaps(output);
                     let reply_bytes = (output.bytes.len() - before_bytes).div_ceil(wave.len()).max(1);
-                    session.max_wave_jobs = (WAVE_BYTES / reply_bytes).clamp(WAVE_JOBS.start, WAVE_JOBS.end);
+                    // A few small replies say little of the next ones, so waves grow by steps.
+                    let max_jobs = (WAVE_BYTES / reply_bytes).min(4 * session.max_wave_jobs);
+                    session.max_wave_jobs = max_jobs.clamp(WAVE_JOBS.start, WAVE_JOBS.end);
                 }
                 if let Some(job) = barrier {
                     commands::run(job, session, output).await;

@@ -72,7 +72,7 @@ impl Session {
             tracking: None,
             caching_was_said: false,
             subscriptions: Default::default(),
-            max_wave_jobs: 32,
+            max_wave_jobs: 4,
         }
     }
 

@@ -18,10 +18,7 @@ fn a_drain_finishes_without_a_flaw_at_each_size_and_factor() -> Result<()> {
         for cache in &caches {
             cache.await_settled().await?;
             let pods = cache.pods().await?;
-            // An eviction leaves a lone node nobody to hand its keys to.
-            if pods.len() > 1 {
-                witnesses.push((cache, Dataset::small().store_in(cache).await?, Load::start(cache).await?));
-            }
+            witnesses.push((cache, Dataset::small().store_in(cache).await?, Load::start(cache).await?));
             undrained.push(pods);
         }
 
