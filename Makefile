@@ -96,13 +96,13 @@ compatibility: rocksdb ## Compare replies with Valkey's for SEEDS=1000 or one SE
 	$(if $(SEED),DIFFERENTIAL_SEED=$(SEED),DIFFERENTIAL_SEEDS=$(SEEDS)) CASES=$(abspath $(CASES)) $(CARGO_TEST) \
 		--test node -- --include-ignored compatibility:: $(if $(CASES),,--skip published_cases)
 
-bench: ## Measure one node beside its peers
+bench: ## Measure one node beside its peers; BENCH="--only pipelined,memory" picks some rows
 	$(call build,release,epsilon-node epsilon-bench)
-	bin/epsilon-bench --node bin/epsilon-node
+	bin/epsilon-bench --node bin/epsilon-node --valkey "$$(python3 e2e/compatibility/yardstick.py)" $(BENCH)
 
 bench-cluster: cluster-up ## Time failover, rebalancing and L1 on the local Kubernetes
 	$(call build,$(PROFILE),epsilon-bench-cluster)
-	$(CLUSTER) exec bin/epsilon-bench-cluster
+	$(CLUSTER) exec bin/epsilon-bench-cluster $(BENCH)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-14s %s\n", $$1, $$2 }' Makefile

@@ -45,3 +45,7 @@ def valkey():
         finally:
             server.kill()
             server.wait()
+
+
+if __name__ == "__main__":
+    print(program())
