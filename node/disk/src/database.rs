@@ -4,8 +4,8 @@ use std::path::Path;
 
 use epsilon_control::report::StoredCopy;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, ErrorKind, IteratorMode, LogLevel,
-    Options,
+    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, ErrorKind,
+    IteratorMode, LogLevel, Options,
 };
 
 use crate::record::{self, CHECKSUM_BYTES, unseal};
@@ -123,6 +123,10 @@ fn options(memory_bytes: usize) -> Options {
     table.set_bloom_filter(BLOOM_BITS_PER_KEY, false);
     // Otherwise they would take memory in proportion to the disk.
     table.set_cache_index_and_filter_blocks(true);
+    // A file's whole index can be larger than a small node's cache, and would then be read again for every value.
+    table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+    table.set_partition_filters(true);
+    table.set_pin_top_level_index_and_filter(true);
 
     let mut options = Options::default();
     options.create_if_missing(true);
