@@ -93,7 +93,7 @@ async fn each_connection_gets_the_settings_and_then_only_the_latest_map() {
 }
 
 #[tokio::test]
-async fn a_poll_echoes_the_latest_report_of_its_own_connection() {
+async fn a_poll_echoes_the_latest_report_of_its_own_connection_once_a_map_has_been_sent() {
     let (pod, stream, mut events) = start().await;
     let mut node = pod.welcome(ORDINAL).await;
     node.expect([poll(0)]).await;
@@ -102,10 +102,14 @@ async fn a_poll_echoes_the_latest_report_of_its_own_connection() {
     assert!(matches!(events.next().await, NodeEvent::Connected(welcome) if welcome.id.ordinal == ORDINAL));
     assert_eq!(events.next().await, NodeEvent::Report(report));
 
+    stream.set_poll_interval(Duration::from_secs(1800));
+    node.expect([poll(0)]).await;
+    stream.send_map(map(1));
+    node.expect([ToNode::Map(map(1)), poll(77)]).await;
     stream.set_poll_interval(Duration::from_millis(1));
     node.expect([poll(77), poll(77), poll(77)]).await;
     drop(node);
-    pod.welcome(ORDINAL).await.expect([poll(0)]).await;
+    pod.welcome(ORDINAL).await.expect([ToNode::Map(map(1)), poll(0)]).await;
 }
 
 #[tokio::test]
