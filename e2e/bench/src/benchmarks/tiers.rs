@@ -36,7 +36,7 @@ pub fn latencies(run: &Run) -> Result<Option<Table>> {
     table.caption(disk.caption);
     table.row("GET from L2, p99 in ms", vec![memory], Target::AtMost(1.0));
     table.row("GET from L3, p99 in ms", vec![disk.p99_ms], Target::AtMost(10.0));
-    table.row("% of those that `l3_hits` counted", vec![disk.l3_hit_percent], Target::None);
+    table.row("% of those that `INFO` counted as L3 hits", vec![disk.l3_hit_percent], Target::None);
     table.row(format!("SET that evicts a group of {GROUP_KEYS} keys, in ms"), vec![group], Target::AtMost(10.0));
     Ok(Some(table))
 }
@@ -111,10 +111,10 @@ fn read(client: &mut Connection, number: u64) -> Result<Duration> {
 }
 
 fn l3_hits(client: &mut Connection) -> Result<u64> {
-    let info: InfoDict = redis::cmd("INFO").arg("epsilon").query(client)?;
-    let usage: String = info.get("policy_tiers").context("INFO epsilon has no policy_tiers")?;
-    let hits = usage.split(',').find_map(|field| field.strip_prefix("l3_hits="));
-    Ok(hits.with_context(|| format!("no l3_hits in {usage}"))?.parse()?)
+    let info: InfoDict = redis::cmd("INFO").arg("tiers").query(client)?;
+    let usage: String = info.get("tier_L3_tiers").context("INFO tiers has no tier_L3_tiers")?;
+    let hits = usage.split(',').find_map(|field| field.strip_prefix("hits="));
+    Ok(hits.with_context(|| format!("no hits in {usage}"))?.parse()?)
 }
 
 fn group_eviction(run: &Run, epsilon: &Contender) -> Result<Samples> {

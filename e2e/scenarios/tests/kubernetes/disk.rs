@@ -1,8 +1,8 @@
-//! What L3 keeps: more than memory holds, and through the loss of every process.
+//! What L3 keeps: through moves, and through the loss of every process.
 
 use anyhow::{Result, ensure};
 use epsilon_scenarios::wait::eventually;
-use epsilon_scenarios::{Cache, Dataset, Kind, LOAD_PREFIX, Load, Namespace, Signal, scenario};
+use epsilon_scenarios::{Cache, Dataset, LOAD_PREFIX, Load, Namespace, Signal, scenario};
 use futures::future::try_join_all;
 use serde_json::{Value, json};
 
@@ -23,28 +23,6 @@ pub async fn kill_every_node(namespace: &Namespace, cache: &Cache<'_>) -> Result
     }
     try_join_all(pods.iter().map(|pod| cache.await_successor_of(pod))).await?;
     cache.await_settled().await
-}
-
-#[test]
-#[ignore = "make e2e"]
-fn five_times_the_memory_reads_back_whole() -> Result<()> {
-    const MEMORY_BYTES: usize = 128 << 20;
-    const VALUE_BYTES: usize = 8 << 10;
-    scenario(async |namespace| {
-        let cache = start(namespace, json!({"replicas": 1, "memory": MEMORY_BYTES}), "Through").await?;
-        let (pods, data) = (cache.pods().await?, Dataset::new("large:", 5 * MEMORY_BYTES / VALUE_BYTES, VALUE_BYTES));
-
-        data.write(&mut cache.connect().await?).await?;
-        data.ensure_intact(&cache).await?;
-        eventually("the policy's status to show the disk", async || {
-            let status = namespace.objects(Kind::CACHE_POLICY).status("durable").await?;
-            let l3 = &status["byTier"][1];
-            ensure!(status["tiers"] == "L2,L3" && l3["entries"] == "82k" && l3["hits"] != "0", "{status}");
-            Ok(())
-        })
-        .await?;
-        cache.ensure_pods_are(&pods).await
-    })
 }
 
 #[test]

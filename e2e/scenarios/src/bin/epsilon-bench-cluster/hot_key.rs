@@ -37,8 +37,8 @@ pub async fn latency(namespace: &Namespace) -> Result<Duration> {
 }
 
 async fn l1_hits(connection: &mut Connection) -> Result<usize> {
-    let info: InfoDict = connection.call(&["INFO", "epsilon"]).await?;
-    let usage: String = info.get("policy_hot").context("INFO epsilon has no policy_hot")?;
-    let (_, rest) = usage.split_once("l1_hits=").with_context(|| format!("no l1_hits in {usage}"))?;
+    let info: InfoDict = connection.call(&["INFO", "tiers"]).await?;
+    let usage: String = info.get("tier_L1_hot").context("INFO tiers has no tier_L1_hot")?;
+    let (_, rest) = usage.split_once(",hits=").with_context(|| format!("no hits in {usage}"))?;
     Ok(rest.split_once(',').map_or(rest, |(hits, _)| hits).parse()?)
 }
