@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::probe::{Probe, p99};
 
 const WARMING_REQUESTS: usize = 200;
-const TIMED_REQUESTS: usize = 3000;
+const TIMED_REQUESTS: usize = 10_000;
 
 pub async fn latency(namespace: &Namespace) -> Result<Duration> {
     let cache = Cache::start(namespace, json!({"replicas": 2, "replicationFactor": 1})).await?;
@@ -19,7 +19,8 @@ pub async fn latency(namespace: &Namespace) -> Result<Duration> {
     let key = cache.key_led_by(&cache.pod(0).await?, "hot:").await?;
     let reader = cache.pod(1).await?;
     let mut observer = cache.connect_to(&reader).await?;
-    let probe = Probe::start(cache.connect_to(&reader).await?, move || vec!["GET".into(), key.clone()]);
+    // Back to back, as for the other tiers: after a pause, most of the time goes to waking an idle core.
+    let probe = Probe::with_pause(None, cache.connect_to(&reader).await?, move || vec!["GET".into(), key.clone()]);
     probe.await_successes(WARMING_REQUESTS).await?;
 
     let start = Instant::now();

@@ -28,7 +28,16 @@ pub struct Probe {
 }
 
 impl Probe {
-    pub fn start(mut connection: Connection, mut next_command: impl FnMut() -> Vec<String> + Send + 'static) -> Self {
+    /// It pauses between requests, so that it is no load itself.
+    pub fn start(connection: Connection, next_command: impl FnMut() -> Vec<String> + Send + 'static) -> Self {
+        Self::with_pause(Some(PAUSE), connection, next_command)
+    }
+
+    pub fn with_pause(
+        pause: Option<Duration>,
+        mut connection: Connection,
+        mut next_command: impl FnMut() -> Vec<String> + Send + 'static,
+    ) -> Self {
         let (samples, mut client) = (Arc::<Mutex<Vec<_>>>::default(), JoinSet::new());
         let record = samples.clone();
         client.spawn(async move {
@@ -38,7 +47,9 @@ impl Probe {
                 let sent = Instant::now();
                 let succeeded = connection.call::<()>(&words).await.is_ok();
                 record.lock().push(Sample { sent, answered: Instant::now(), succeeded });
-                sleep(PAUSE).await;
+                if let Some(pause) = pause {
+                    sleep(pause).await;
+                }
             }
         });
         Self { samples, _client: client }
