@@ -23,7 +23,8 @@ pub struct P99 {
 
 pub async fn latencies(namespace: &Namespace) -> Result<P99> {
     // All six nodes share one machine's cores here, so they are given a tenth of the rate that each would have alone.
-    let cache = Cache::start(namespace, json!({"memory": "512Mi", "rebalance": {"bytesPerSecond": "10Mi"}})).await?;
+    let spec = json!({"memory": "512Mi", "cpu": "800m", "rebalance": {"bytesPerSecond": "10Mi"}});
+    let cache = Cache::start(namespace, spec).await?;
     let data = Dataset::new("key:", 400_000, 500).store_in(&cache).await?;
     let probe = Probe::start(cache.connect().await?, move || {
         let key = data.random_key();
