@@ -35,6 +35,7 @@ impl CachePolicy {
             replication: read_replication(&mut review, &spec.replication),
             eviction: read_eviction(&mut review, &spec.eviction),
             limits: read_limits(&mut review, &spec.limits),
+            ..resolved::Policy::default()
         };
         review.conclude(policy)
     }

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::access::{AuditLevel, User};
+use crate::events::EventSource;
 use crate::report::Report;
 use crate::{NodeId, PartitionMap, Policy};
 
@@ -87,6 +89,11 @@ pub struct Settings {
     pub failover_after_ms: u64,
     /// The default user's password. `None`: clients need not log in.
     pub password: Option<Password>,
+    /// It logs in too, for a while after `password` has replaced it.
+    pub previous_password: Option<Password>,
+    pub users: Vec<User>,
+    pub audit: AuditLevel,
+    pub events: Vec<EventSource>,
     pub policies: Vec<Policy>,
 }
 
@@ -101,6 +108,10 @@ impl Default for Settings {
             copy_bytes_per_second: 100 << 20,
             failover_after_ms: 2000,
             password: None,
+            previous_password: None,
+            users: Vec::new(),
+            audit: AuditLevel::default(),
+            events: Vec::new(),
             policies: Vec::new(),
         }
     }

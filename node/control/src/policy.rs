@@ -2,6 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::events::Invalidation;
+use crate::origin::Origin;
+use crate::warmup::Preparation;
+
 pub const DATABASE_COUNT: u8 = 16;
 pub const ALL_DATABASES: u16 = u16::MAX;
 /// The most policies that one cluster takes.
@@ -28,6 +32,21 @@ pub struct Policy {
     pub replication: Replication,
     pub eviction: Eviction,
     pub limits: Limits,
+    pub mode: Mode,
+    /// `None`: no read-through.
+    pub origin: Option<Origin>,
+    pub invalidation: Invalidation,
+    pub warmup: Option<Preparation>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Mode {
+    #[default]
+    Enabled,
+    /// Hits are also compared with the origin.
+    Shadow,
+    /// Nothing is cached.
+    Bypass,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -150,6 +169,10 @@ impl Default for Policy {
             replication: Replication::default(),
             eviction: Eviction::default(),
             limits: Limits::default(),
+            mode: Mode::default(),
+            origin: None,
+            invalidation: Invalidation::default(),
+            warmup: None,
         }
     }
 }

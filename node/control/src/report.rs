@@ -72,6 +72,27 @@ pub struct Usage {
     pub hit_curve: HitCurve,
     /// `None`: the node has no volume.
     pub disk: Option<DiskUsage>,
+    /// By the name of the policy that has the origin.
+    pub origins: BTreeMap<String, OriginUsage>,
+}
+
+/// Counters run from when the origin was last changed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OriginUsage {
+    pub calls: u64,
+    pub failures: u64,
+    /// Of all calls.
+    pub total_ns: u64,
+    pub breaker_trips: u64,
+    pub breaker_open: bool,
+    /// Reads that were answered with a value past its TTL.
+    pub stale_hits: u64,
+    /// Hits that were compared with the origin under `Shadow`, and those of them that differed.
+    pub comparisons: u64,
+    pub mismatches: u64,
+    /// Why the origin cannot be used at all, such as a file that does not parse.
+    pub fault: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -38,6 +38,7 @@ pub fn settings(cluster: &ValidCluster, password: &Password, mut policies: Vec<P
         failover_after_ms: cluster.failover_after.as_millis() as u64,
         password: cluster.auth_required.then(|| password.clone()),
         policies,
+        ..Settings::default()
     };
     let mut hasher = DefaultHasher::new();
     serde_json::to_vec(&settings).ok().hash(&mut hasher);

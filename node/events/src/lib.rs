@@ -1,0 +1,1 @@
+//! Invalidation events: where they come from, and which keys they name.

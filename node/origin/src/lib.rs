@@ -1,0 +1,1 @@
+//! What stands behind a cache: HTTP servers, other Redis servers and files.
