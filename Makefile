@@ -78,6 +78,7 @@ generate: ## Rewrite the generated files
 	UPDATE_GENERATED=1 $(CARGO_TEST) --tests generated
 
 unit: ## Run the tests that need no Kubernetes; TEST=filter picks some
+	@command -v openssl >/dev/null || e2e/kubernetes/install-packages openssl
 	$(CARGO_TEST) -- --skip generated $(TEST)
 
 simulate: ## Simulate faults for SEEDS=1000 seeds, or replay SEED=number

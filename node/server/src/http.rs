@@ -1,5 +1,7 @@
 //! The HTTP port: health, readiness and metrics. It is served off the data threads.
 
+mod server;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +11,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use epsilon_control::MemberState;
+pub use server::Server;
 
 use crate::metrics;
 use crate::node::Node;

@@ -39,6 +39,9 @@ pub struct Serve {
     /// The address to listen on [default: 127.0.0.1, or every address in a cluster].
     #[arg(long, env = "CACHE_BIND", value_name = "IP")]
     pub bind: Option<IpAddr>,
+    /// The directory of tls.crt and tls.key for the client ports; reloaded when they change [default: no TLS].
+    #[arg(long, env = "CACHE_TLS_DIR", value_name = "DIR")]
+    pub tls_dir: Option<PathBuf>,
     /// The memory of the whole process, such as 512Mi.
     #[arg(long, env = "CACHE_MEMORY", default_value = "1Gi", value_parser = memory)]
     pub memory: u64,

@@ -17,6 +17,7 @@ use crate::disk::DiskTier;
 use crate::node::{Addresses, Blueprint, Node};
 use crate::options::{Membership, Serve};
 use crate::peers::{Cluster, beat, serve_internal};
+use crate::tls::Tls;
 use crate::workers::Workers;
 use crate::{alone, http, memory, upkeep};
 
@@ -29,6 +30,7 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 pub async fn serve(options: Serve) -> Result<()> {
     let mut stop = StopSignals::new()?;
     let ip = bind_address(&options)?;
+    let tls = options.tls_dir.clone().map(Tls::start).transpose().context("cannot use --tls-dir")?;
     allow_open_files();
     let plain = listen(ip, options.port, "--port")?;
     let clustered = listen(ip, options.cluster_port, "--cluster-port")?;
@@ -56,15 +58,18 @@ pub async fn serve(options: Serve) -> Result<()> {
         None => alone::start(&node, options.policies, options.password).map(|()| None)?,
     };
     let acceptors = [(plain, Port::Plain), (clustered, Port::Cluster)].map(|(listener, port)| {
-        let node = node.clone();
-        accept(listener, workers.clone(), move |socket, worker| {
-            let served = serve_client(node.clone(), socket, worker, port);
-            async { _ = served.await }
-        })
+        let (node, workers) = (node.clone(), workers.clone());
+        match tls.clone() {
+            Some(tls) => tokio::spawn(accept_tls(listener, workers, node, port, tls)),
+            None => accept(listener, workers, move |socket, worker| {
+                let served = serve_client(node.clone(), socket, worker, port);
+                async { _ = served.await }
+            }),
+        }
     });
     let http_address = web.local_addr()?;
     let router = http::router(http::Subject { node: node.clone(), workers, cluster: cluster.clone() });
-    tokio::spawn(axum::serve(web, router).into_future());
+    tokio::spawn(accept_http(web, http::Server::new(router, tls)));
     let Addresses { plain, cluster: cluster_address, internal } = addresses;
     let internal = internal.map(tracing::field::display);
     tracing::info!(id = %node.id, %plain, cluster = %cluster_address, http = %http_address, internal, "listening");
@@ -178,23 +183,56 @@ fn accept<F: Future<Output = ()> + Send + 'static>(
 ) -> JoinHandle<()> {
     tokio::spawn(async move {
         loop {
-            match listener.accept().await.and_then(|(socket, _)| socket.into_std()) {
-                Ok(socket) => {
-                    let serve = serve.clone();
-                    workers.spawn(|worker| async move {
-                        if let Ok(socket) = TcpStream::from_std(socket) {
-                            serve(socket, worker).await;
-                        }
-                    });
-                }
-                // Most likely out of descriptors, which only time can mend.
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
-                    sleep(Duration::from_millis(100)).await;
-                }
-            }
+            deal(&workers, next_connection(&listener).await, serve.clone());
         }
     })
+}
+
+/// While there are too many handshakes, further clients wait in the kernel's backlog.
+async fn accept_tls(listener: TcpListener, workers: Arc<Workers>, node: Arc<Node>, port: Port, tls: Arc<Tls>) {
+    loop {
+        let socket = next_connection(&listener).await;
+        let (seat, node, tls) = (tls.handshakes.take().await, node.clone(), tls.clone());
+        deal(&workers, socket, move |socket, worker| async move {
+            // Boxed, so that the handshake's state is given back when it is over.
+            if let Some(stream) = Box::pin(tls.greet_redis_client(socket, seat)).await {
+                _ = serve_client(node, stream, worker, port).await;
+            }
+        });
+    }
+}
+
+async fn accept_http(listener: TcpListener, server: http::Server) {
+    loop {
+        server.admit(next_connection(&listener).await).await;
+    }
+}
+
+async fn next_connection(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => return socket,
+            // Most likely out of descriptors, which only time can mend.
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+/// Moves a connection to the data thread whose turn it is.
+fn deal<F: Future<Output = ()> + Send + 'static>(
+    workers: &Workers,
+    socket: TcpStream,
+    serve: impl FnOnce(TcpStream, usize) -> F + Send + 'static,
+) {
+    let Ok(socket) = socket.into_std() else { return };
+    workers.spawn(|worker| async move {
+        if let Ok(socket) = TcpStream::from_std(socket) {
+            serve(socket, worker).await;
+        }
+    });
 }
 
 struct StopSignals([tokio::signal::unix::Signal; 2]);

@@ -3,12 +3,16 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use epsilon_resp::{Batch, Limits, Parser, Protocol, ProtocolError, Reply};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::server::TlsStream;
 
 use super::pipeline::{Pipeline, Plan};
 use super::{Port, Session};
@@ -20,6 +24,38 @@ const READ_BYTES: usize = 16 << 10;
 /// Buffers that have grown beyond this are not kept for the next request.
 const MAX_POOLED_BYTES: usize = 512 << 10;
 const MAX_POOLED_BUFFERS: usize = 16;
+const FAREWELL_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What a client's bytes travel over. Each kind gets its own code, so plain TCP pays nothing for TLS.
+pub trait Transport: AsyncRead + AsyncWrite + Unpin {
+    fn tcp(&self) -> &TcpStream;
+
+    /// Ready once a read may give something.
+    fn poll_input(&self, context: &mut Context<'_>) -> Poll<io::Result<()>>;
+}
+
+impl Transport for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+
+    #[inline]
+    fn poll_input(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_read_ready(context)
+    }
+}
+
+impl Transport for Box<TlsStream<TcpStream>> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+
+    /// What has been decrypted already will not make the socket readable again.
+    fn poll_input(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let (socket, tls) = self.get_ref();
+        if tls.wants_read() { socket.poll_read_ready(context) } else { Poll::Ready(Ok(())) }
+    }
+}
 
 /// A connection has these only while it is busy. So idle ones cost little, and busy ones share warm memory.
 #[derive(Default)]
@@ -35,28 +71,37 @@ thread_local! {
     static POOL: RefCell<Vec<Box<Buffers>>> = const { RefCell::new(Vec::new()) };
 }
 
-pub async fn serve_client(node: Arc<Node>, mut socket: TcpStream, worker: usize, port: Port) -> io::Result<()> {
-    socket.set_nodelay(true)?;
+pub async fn serve_client(node: Arc<Node>, mut socket: impl Transport, worker: usize, port: Port) -> io::Result<()> {
+    socket.tcp().set_nodelay(true)?;
     let patience = node.configuration.load().hold_time();
     if !node.wait_until(patience, || node.configuration.load().known).await {
-        return socket.write_all(b"-LOADING This node has not heard from its operator yet\r\n").await;
+        return close(&mut socket, b"-LOADING This node has not heard from its operator yet\r\n").await;
     }
-    let Some(client) = node.clients.open(socket.peer_addr()?, socket.local_addr()?) else {
-        return socket.write_all(b"-ERR max number of clients reached\r\n").await;
+    let Some(client) = node.clients.open(socket.tcp().peer_addr()?, socket.tcp().local_addr()?) else {
+        return close(&mut socket, b"-ERR max number of clients reached\r\n").await;
     };
     let mut connection =
         Connection { socket, parser: Parser::default(), session: Session::new(node, client, worker, port) };
     connection.serve().await?;
-    connection.socket.shutdown().await
+    close(&mut connection.socket, b"").await
 }
 
-struct Connection {
-    socket: TcpStream,
+/// TLS has a closing message to send, which a client that does not read would hold up.
+async fn close(socket: &mut impl Transport, last_words: &[u8]) -> io::Result<()> {
+    let farewell = async {
+        socket.write_all(last_words).await?;
+        socket.shutdown().await
+    };
+    timeout(FAREWELL_PATIENCE, farewell).await?
+}
+
+struct Connection<T> {
+    socket: T,
     parser: Parser,
     session: Session,
 }
 
-impl Connection {
+impl<T: Transport> Connection<T> {
     async fn serve(&mut self) -> io::Result<()> {
         let (mut protocol, mut held) = (Protocol::Resp2, None::<Box<Buffers>>);
         while !self.session.quitting && self.await_input().await? {
@@ -87,15 +132,15 @@ impl Connection {
         poll_fn(|context| match self.session.client.is_closing(context.waker()) {
             true => Poll::Ready(Ok(false)),
             false if self.session.client.has_mail() => Poll::Ready(Ok(true)),
-            false => self.socket.poll_read_ready(context).map_ok(|()| true),
+            false => self.socket.poll_input(context).map_ok(|()| true),
         })
         .await
     }
 
     /// Gives up on a client that is discarded while it is not reading.
     async fn send(&mut self, output: &mut Reply) -> io::Result<()> {
-        let mut write = std::pin::pin!(self.socket.write_all(&output.bytes));
-        poll_fn(|context| match write.as_mut().poll(context) {
+        let mut unsent = &output.bytes[..];
+        poll_fn(|context| match poll_send(Pin::new(&mut self.socket), &mut unsent, context) {
             Poll::Pending if self.session.client.is_discarded() => {
                 Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
             }
@@ -151,4 +196,20 @@ impl Connection {
         }
         self.session.quitting = true;
     }
+}
+
+/// TLS takes bytes that the socket has no room for yet, and sends them only when it is flushed.
+#[inline]
+fn poll_send(
+    mut socket: Pin<&mut impl Transport>,
+    unsent: &mut &[u8],
+    context: &mut Context<'_>,
+) -> Poll<io::Result<()>> {
+    while !unsent.is_empty() {
+        match ready!(socket.as_mut().poll_write(context, unsent))? {
+            0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+            sent_bytes => *unsent = &unsent[sent_bytes..],
+        }
+    }
+    socket.poll_flush(context)
 }

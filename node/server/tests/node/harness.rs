@@ -6,6 +6,7 @@
 //!   stands for a sidecar or a bad network.
 //! - A [`Client`] speaks RESP with nothing in between. A [`Dataset`] is keys at rest, and a [`Load`] is traffic.
 
+mod certificates;
 mod client;
 mod cluster;
 mod dataset;
@@ -17,6 +18,7 @@ mod volume;
 
 use std::time::{Duration, Instant};
 
+pub use certificates::{Certificates, KeyForm};
 pub use client::{Client, Reply, encode};
 pub use cluster::{Cluster, Spec};
 pub use dataset::Dataset;

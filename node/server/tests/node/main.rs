@@ -21,6 +21,7 @@ mod pubsub;
 mod replication;
 mod scaling;
 mod scripts;
+mod tls;
 mod tools;
 mod tracking;
 mod transactions;
