@@ -4,32 +4,32 @@ use epsilon_control::PartitionId;
 use epsilon_control::report::StoredCopy;
 use rocksdb::{WriteBatch, WriteOptions};
 
-use crate::record::{self, seal};
-use crate::{Disk, DiskError, Name};
+use crate::codec::{Encoder, Family};
+use crate::{Disk, DiskError, Name, record};
 
 pub struct Batch<'a> {
     disk: &'a Disk,
+    encoder: Encoder,
     writes: WriteBatch,
 }
 
 impl<'a> Batch<'a> {
     pub fn new(disk: &'a Disk) -> Self {
-        Self { disk, writes: WriteBatch::default() }
+        Self { disk, encoder: disk.codec.read().encoder(), writes: WriteBatch::default() }
     }
 
     /// With no `value`, the stored one stays.
     pub fn put(&mut self, name: Name<'_>, summary: &[u8], value: Option<&[u8]>) {
-        let key = name.encode();
-        self.writes.put_cf(self.disk.summaries(), &key, seal(&key, summary));
+        let key = self.disk.codec.read().key(name);
+        self.writes.put_cf(self.disk.family(Family::Summaries), &key, self.encoder.seal_summary(&key, name, summary));
         if let Some(value) = value {
-            self.writes.put_cf(self.disk.values(), &key, seal(&key, value));
+            self.put_record(Family::Values, &key, value);
         }
     }
 
     pub fn delete(&mut self, name: Name<'_>) {
-        let key = name.encode();
-        self.writes.delete_cf(self.disk.summaries(), &key);
-        self.writes.delete_cf(self.disk.values(), &key);
+        let key = self.disk.codec.read().key(name);
+        self.delete_records(&key);
     }
 
     /// Deletes all of a partition's keys.
@@ -41,7 +41,7 @@ impl<'a> Batch<'a> {
     pub fn set_copy(&mut self, partition: PartitionId, copy: Option<StoredCopy>) {
         let key = partition.to_be_bytes();
         match copy {
-            Some(copy) => self.writes.put(key, seal(&key, &record::encode_copy(copy))),
+            Some(copy) => self.put_record(Family::Copies, &key, &record::encode_copy(copy)),
             None => self.writes.delete(key),
         }
     }
@@ -60,8 +60,17 @@ impl<'a> Batch<'a> {
         self.writes.size_in_bytes()
     }
 
+    pub(crate) fn put_record(&mut self, family: Family, key: &[u8], content: &[u8]) {
+        self.writes.put_cf(self.disk.family(family), key, self.encoder.seal(family, key, content));
+    }
+
+    pub(crate) fn delete_records(&mut self, key: &[u8]) {
+        self.writes.delete_cf(self.disk.family(Family::Summaries), key);
+        self.writes.delete_cf(self.disk.family(Family::Values), key);
+    }
+
     pub(crate) fn delete_range(&mut self, from: &[u8], before: &[u8]) {
-        self.writes.delete_range_cf(self.disk.summaries(), from, before);
-        self.writes.delete_range_cf(self.disk.values(), from, before);
+        self.writes.delete_range_cf(self.disk.family(Family::Summaries), from, before);
+        self.writes.delete_range_cf(self.disk.family(Family::Values), from, before);
     }
 }

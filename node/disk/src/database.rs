@@ -3,28 +3,34 @@
 use std::path::Path;
 
 use epsilon_control::report::StoredCopy;
+use parking_lot::{Mutex, RwLock};
 use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, ErrorKind,
-    IteratorMode, LogLevel, Options,
+    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBIterator, DBPinnableSlice,
+    DBRecoveryMode, Direction, ErrorKind, IteratorMode, LogLevel, Options,
 };
 
-use crate::record::{self, CHECKSUM_BYTES, unseal};
+use crate::codec::{Codec, Family};
+use crate::secrets::Secrets;
 use crate::volume::Volume;
-use crate::{Batch, DiskError, Name};
+use crate::{Batch, DiskError, Keyring, Name, migration, record};
 
-const SUMMARIES: &str = "summaries";
-const VALUES: &str = "values";
+/// For work that goes over a whole database.
+pub const BULK_BATCH_BYTES: usize = 1 << 20;
 const BLOOM_BITS_PER_KEY: f64 = 10.0;
-const RESTORE_BATCH_BYTES: usize = 1 << 20;
 /// For each file that a flush or a compaction has open.
 const FILE_BUFFER_BYTES: usize = 128 << 10;
 const MAX_OPEN_FILES: i32 = 512;
 
 pub struct Disk {
     pub(crate) database: DB,
-    volume: Volume,
+    pub(crate) volume: Volume,
+    /// A reader holds it from before it gets a record until it has opened it, so that the record's key is in it.
+    pub(crate) codec: RwLock<Codec>,
+    pub(crate) reencrypt_from: Mutex<Box<[u8]>>,
     /// The earlier contents could not be opened, for this reason, and were dropped.
     pub loss: Option<String>,
+    /// The volume was encrypted as it was opened, and so many corrupt records were left behind.
+    pub migrated: Option<u64>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -35,40 +41,65 @@ pub enum Read {
 }
 
 impl Disk {
-    /// `memory_bytes` bounds the write buffers and the cache together.
-    pub fn open(directory: &Path, partitions: u16, memory_bytes: u64) -> Result<Self, DiskError> {
-        let volume = Volume::open(directory, partitions)?;
-        let open = || {
-            let options = options(memory_bytes as usize);
-            DB::open_cf_with_opts(
-                &options,
-                volume.database(),
-                ["default", SUMMARIES, VALUES].map(|name| (name, options.clone())),
-            )
-        };
-        let (database, loss) = match open() {
-            Ok(database) => (database, None),
+    /// `memory_bytes` bounds the write buffers and the cache together. With a keyring, a volume that is not encrypted
+    /// is migrated first. One that is keeps its key until [`rotate`](Self::rotate).
+    pub fn open(
+        directory: &Path,
+        partitions: u16,
+        memory_bytes: u64,
+        keyring: Option<&Keyring>,
+    ) -> Result<Self, DiskError> {
+        let volume = Volume::new(directory, partitions);
+        match Self::open_migrated(&volume, volume.open(keyring)?, memory_bytes) {
             // It is a cache: starting empty is better than never starting.
-            Err(error) if error.kind() == ErrorKind::Corruption || error.as_ref().contains("No space left") => {
-                volume.start_afresh()?;
-                (open()?, Some(error.into_string()))
+            Err(DiskError::Database(error))
+                if error.kind() == ErrorKind::Corruption || error.as_ref().contains("No space left") =>
+            {
+                let disk = Self::open_database(&volume, volume.start_afresh(keyring)?, memory_bytes)?;
+                Ok(Self { loss: Some(error.into_string()), ..disk })
             }
-            Err(error) => return Err(error.into()),
-        };
-        Ok(Self { database, volume, loss })
+            opened => opened,
+        }
+    }
+
+    fn open_migrated(volume: &Volume, secrets: Option<Secrets>, memory_bytes: u64) -> Result<Self, DiskError> {
+        let must_migrate = secrets.is_some() && volume.database(false).exists();
+        let mut disk = Self::open_database(volume, secrets, memory_bytes)?;
+        if must_migrate {
+            disk.migrated = Some(migration::run(&Self::open_database(volume, None, memory_bytes)?, &disk)?);
+            volume.remove_plain_database()?;
+        }
+        Ok(disk)
+    }
+
+    pub(crate) fn open_database(
+        volume: &Volume,
+        secrets: Option<Secrets>,
+        memory_bytes: u64,
+    ) -> Result<Self, DiskError> {
+        let options = options(memory_bytes as usize);
+        let families = Family::ALL.map(|family| (family.name(), options.clone()));
+        Ok(Self {
+            database: DB::open_cf_with_opts(&options, volume.database(secrets.is_some()), families)?,
+            volume: volume.clone(),
+            codec: Codec(secrets).into(),
+            reencrypt_from: Mutex::default(),
+            loss: None,
+            migrated: None,
+        })
     }
 
     /// The partitions of which this is a whole copy.
     pub fn copies(&self) -> Vec<StoredCopy> {
-        let records = self.database.iterator(IteratorMode::Start).map_while(Result::ok);
-        records.filter_map(|(key, record)| record::decode_copy(&key, unseal(&key, &record)?)).collect()
+        let (codec, records) = (self.codec.read(), self.records(Family::Copies, &[]).map_while(Result::ok));
+        records.filter_map(|(key, copy)| record::decode_copy(&key, &codec.open(Family::Copies, &key, &copy)?)).collect()
     }
 
     /// Shows `keep` every summary, and deletes those that it declines or that are corrupt. Returns how many were corrupt.
     pub fn restore(&self, mut keep: impl FnMut(Name<'_>, &[u8]) -> bool) -> Result<u64, DiskError> {
         let (mut batch, mut corrupt) = (Batch::new(self), 0);
         let mut last_key = Box::default();
-        for item in self.database.iterator_cf(self.summaries(), IteratorMode::Start) {
+        for item in self.records(Family::Summaries, &[]) {
             let (key, record) = match item {
                 Ok(item) => item,
                 // What cannot be listed cannot be kept up to date either, so it must not turn up again.
@@ -79,12 +110,13 @@ impl Disk {
                 }
                 Err(error) => return Err(error.into()),
             };
-            let summary = unseal(&key, &record);
-            corrupt += u64::from(summary.is_none());
-            if let Some(name) = Name::decode(&key).filter(|&name| !summary.is_some_and(|summary| keep(name, summary))) {
-                batch.delete(name);
+            let content = self.codec.read().open(Family::Summaries, &key, &record);
+            let listed = content.as_ref().and_then(|content| self.codec.read().split_summary(&key, content));
+            corrupt += u64::from(listed.is_none());
+            if !listed.is_some_and(|(name, summary)| keep(name, summary)) {
+                batch.delete_records(&key);
             }
-            if batch.bytes() >= RESTORE_BATCH_BYTES {
+            if batch.bytes() >= BULK_BATCH_BYTES {
                 std::mem::replace(&mut batch, Batch::new(self)).commit()?;
             }
             last_key = key;
@@ -93,13 +125,10 @@ impl Disk {
     }
 
     pub fn read(&self, name: Name<'_>) -> Result<Read, DiskError> {
-        let key = name.encode();
-        match self.database.get_pinned_cf(self.values(), &key) {
-            Ok(Some(record)) if unseal(&key, &record).is_some() => Ok(Read::Found(record[CHECKSUM_BYTES..].to_vec())),
-            Ok(_) => Ok(Read::Corrupt),
-            Err(error) if error.kind() == ErrorKind::Corruption => Ok(Read::Corrupt),
-            Err(error) => Err(error.into()),
-        }
+        let codec = self.codec.read();
+        let key = codec.key(name);
+        let value = self.value_record(&key)?.and_then(|record| codec.open(Family::Values, &key, &record));
+        Ok(value.map_or(Read::Corrupt, Read::Found))
     }
 
     /// Makes sure that nothing stored so far is ever restored. It can still be read until the process ends.
@@ -107,12 +136,20 @@ impl Disk {
         self.volume.void()
     }
 
-    pub(crate) fn summaries(&self) -> &ColumnFamily {
-        self.database.cf_handle(SUMMARIES).expect("a family that was opened")
+    pub(crate) fn family(&self, family: Family) -> &ColumnFamily {
+        self.database.cf_handle(family.name()).expect("a family that was opened")
     }
 
-    pub(crate) fn values(&self) -> &ColumnFamily {
-        self.database.cf_handle(VALUES).expect("a family that was opened")
+    pub(crate) fn records(&self, family: Family, from: &[u8]) -> DBIterator<'_> {
+        self.database.iterator_cf(self.family(family), IteratorMode::From(from, Direction::Forward))
+    }
+
+    /// `None` if it is absent, or its part of a file is corrupt.
+    pub(crate) fn value_record(&self, key: &[u8]) -> Result<Option<DBPinnableSlice<'_>>, DiskError> {
+        match self.database.get_pinned_cf(self.family(Family::Values), key) {
+            Err(error) if error.kind() == ErrorKind::Corruption => Ok(None),
+            found => Ok(found?),
+        }
     }
 }
 

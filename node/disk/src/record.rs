@@ -1,4 +1,4 @@
-//! Version 1 of the records.
+//! The records of a volume that is not encrypted.
 //!
 //! ```text
 //! column family   key                                          value
@@ -14,7 +14,7 @@ use epsilon_control::PartitionId;
 use epsilon_control::report::StoredCopy;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-pub const CHECKSUM_BYTES: usize = size_of::<u64>();
+const CHECKSUM_BYTES: usize = size_of::<u64>();
 
 /// A key with its place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,11 +1,16 @@
+mod encryption;
+mod keyring;
+mod released;
+
 use std::path::Path;
 
 use epsilon_control::report::StoredCopy;
 
 use super::*;
+use crate::codec::Family;
 
 fn open(directory: &Path) -> Disk {
-    Disk::open(directory, 4, 8 << 20).unwrap()
+    Disk::open(directory, 4, 8 << 20, None).unwrap()
 }
 
 fn name(partition: u16, key: &str) -> Name<'_> {
@@ -52,11 +57,11 @@ fn record_that_fails_its_checksum_is_never_served() {
     let directory = tempfile::tempdir().unwrap();
     let disk = open(directory.path());
     fill(&disk, &[name(0, "flipped"), name(0, "moved"), name(0, "summary")]);
-    let mut record = disk.database.get_cf(disk.values(), name(0, "flipped").encode()).unwrap().unwrap();
-    disk.database.put_cf(disk.values(), name(0, "moved").encode(), &record).unwrap();
+    let mut record = disk.database.get_cf(disk.family(Family::Values), name(0, "flipped").encode()).unwrap().unwrap();
+    disk.database.put_cf(disk.family(Family::Values), name(0, "moved").encode(), &record).unwrap();
     record[9] ^= 1;
-    disk.database.put_cf(disk.values(), name(0, "flipped").encode(), &record).unwrap();
-    disk.database.put_cf(disk.summaries(), name(0, "summary").encode(), &record).unwrap();
+    disk.database.put_cf(disk.family(Family::Values), name(0, "flipped").encode(), &record).unwrap();
+    disk.database.put_cf(disk.family(Family::Summaries), name(0, "summary").encode(), &record).unwrap();
 
     assert_eq!(["flipped", "moved"].map(|key| disk.read(name(0, key)).unwrap()), [Read::Corrupt, Read::Corrupt]);
     assert_eq!([restored(&disk), restored(&disk)].map(|(keys, corrupt)| (keys.len(), corrupt)), [(2, 1), (2, 0)]);
@@ -76,7 +81,7 @@ fn voided_volume_starts_empty() {
 fn volume_of_another_shape_is_refused_and_left_alone() {
     let directory = tempfile::tempdir().unwrap();
     fill(&open(directory.path()), &[name(0, "kept")]);
-    let error = Disk::open(directory.path(), 8, 8 << 20).err().unwrap().to_string();
+    let error = Disk::open(directory.path(), 8, 8 << 20, None).err().unwrap().to_string();
     assert!(error.contains("4 partitions") && error.contains("8 partitions"), "{error}");
     assert_eq!(restored(&open(directory.path())).0.len(), 1);
 }

@@ -1,9 +1,10 @@
 //! The disk tier's threads. The stores say what to write and read; `writer` and the readers here do it, so that no
-//! event loop ever waits for the disk.
+//! event loop ever waits for the disk. `keys` keeps an encrypted volume under the current key.
 
+mod keys;
 mod writer;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
@@ -13,12 +14,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use epsilon_control::Policy;
 use epsilon_control::report::DiskUsage;
-use epsilon_disk::{Disk, DiskError, Name, Read};
+use epsilon_disk::{Disk, DiskError, Encryption, Keyring, Name, Read};
 use epsilon_store::{DiskKey, Store};
 
 use crate::clock;
 use crate::figures::Tier;
 use crate::node::Node;
+use crate::options::Serve;
 
 const READERS: usize = 4;
 const FETCHES_AT_ONCE: usize = 16;
@@ -30,6 +32,7 @@ const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct DiskTier {
     disk: Disk,
+    keys_directory: Option<PathBuf>,
     size_bytes: AtomicU64,
     corrupt_at_start: AtomicU64,
     failure: OnceLock<String>,
@@ -75,16 +78,22 @@ pub fn warn_of_absence(before: &[Policy], now: &[Policy]) {
 }
 
 impl DiskTier {
-    pub fn open(directory: &Path, size_bytes: u64, partitions: u16, node_memory_bytes: u64) -> Result<Self> {
+    pub fn open(directory: &Path, options: &Serve) -> Result<Self> {
         restrain_malloc();
-        let disk =
-            Disk::open(directory, partitions, buffer_bytes(node_memory_bytes)).context("cannot open --data-dir")?;
+        let keyring = options.disk_keys_dir.as_deref().map(Keyring::load).transpose();
+        let keyring = keyring.context("cannot use --disk-keys-dir")?;
+        let disk = Disk::open(directory, options.partitions.count(), buffer_bytes(options.memory), keyring.as_ref())
+            .context("cannot open --data-dir")?;
+        if disk.migrated.is_some() {
+            tracing::info!("the volume has been encrypted, and its plain files removed");
+        }
         if let Some(cause) = &disk.loss {
             tracing::error!(cause, "the disk tier could not be read, and starts empty");
         }
         Ok(Self {
-            size_bytes: size_bytes.into(),
-            corrupt_at_start: u64::from(disk.loss.is_some()).into(),
+            keys_directory: options.disk_keys_dir.clone(),
+            size_bytes: options.disk_size.into(),
+            corrupt_at_start: (u64::from(disk.loss.is_some()) + disk.migrated.unwrap_or(0)).into(),
             disk,
             failure: OnceLock::new(),
             stopping: false.into(),
@@ -162,6 +171,10 @@ impl DiskTier {
             corrupt_entries: self.corrupt_at_start.load(Relaxed),
             failure: self.failure.get().cloned(),
         }
+    }
+
+    pub fn encryption(&self) -> Option<Encryption> {
+        self.disk.encryption()
     }
 
     fn budget_bytes(&self) -> u64 {

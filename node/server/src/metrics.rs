@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use crate::figures::TierFigures;
@@ -58,6 +59,12 @@ pub fn render(node: &Node) -> String {
         ] {
             registry.register(name, help, ConstGauge::new(value as i64));
         }
+    }
+    if let Some(encryption) = node.disk.as_ref().and_then(|disk| disk.encryption()) {
+        let id = Info::new([("id", encryption.key_id.escape_debug().to_string())]);
+        registry.register("disk_key", "The one key that the volume needs", id);
+        let reencrypting = ConstGauge::new(i64::from(encryption.is_reencrypting));
+        registry.register("disk_reencrypting", "1 while records are rewritten after a change of key", reencrypting);
     }
     for (name, help, value) in [
         ("commands", "Commands received from clients", node.clients.total_commands()),

@@ -51,6 +51,9 @@ pub struct Serve {
     /// How much of its disk the tier may take.
     #[arg(long, env = "CACHE_DISK_SIZE", default_value = "10Gi", value_parser = memory, requires = "data_dir")]
     pub disk_size: u64,
+    /// Encrypt the disk tier. The directory has a file for each key id, and `current`; reloaded when they change.
+    #[arg(long, env = "CACHE_DISK_KEYS_DIR", value_name = "DIR", requires = "data_dir")]
+    pub disk_keys_dir: Option<PathBuf>,
     /// The number of data threads.
     #[arg(long, env = "CACHE_THREADS", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
     pub threads: u16,

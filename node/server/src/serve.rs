@@ -129,7 +129,7 @@ fn join(
 fn blueprint(options: &Serve, addresses: Addresses) -> Result<Blueprint> {
     let membership = options.membership.as_ref();
     let random = || std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-    let open = |directory| DiskTier::open(directory, options.disk_size, options.partitions.count(), options.memory);
+    let open = |directory| DiskTier::open(directory, options);
     Ok(Blueprint {
         id: NodeId { ordinal: membership.map_or(0, |membership| membership.ordinal), incarnation: random() },
         addresses,

@@ -140,6 +140,10 @@ fn tiers(session: &Session, lines: &mut Lines) {
         lines.add("disk_failed", u8::from(disk.failure.is_some()));
         disk.failure.iter().for_each(|failure| lines.add("disk_failure", failure.escape_debug()));
     }
+    if let Some(encryption) = session.node.disk.as_ref().and_then(|disk| disk.encryption()) {
+        lines.add("disk_key_id", encryption.key_id.escape_debug());
+        lines.add("disk_reencrypting", u8::from(encryption.is_reencrypting));
+    }
     for (name, tier, figures) in session.node.tier_figures(&usage).into_iter().filter(|(name, ..)| !name.is_empty()) {
         let TierFigures { entries, bytes, hits, misses, writes, evictions, expirations, latency } = figures;
         lines.add(

@@ -11,6 +11,7 @@ use epsilon_control::report::StoredCopy;
 use epsilon_disk::Batch;
 use epsilon_store::{Changes, DiskMark};
 
+use super::keys::KeyKeeper;
 use super::{DiskTier, name_of};
 use crate::clock;
 use crate::node::Node;
@@ -38,6 +39,7 @@ pub fn run(tier: &DiskTier, node: &Node) {
         labels.stored.resize(labels.stored.len().max(index + 1), None);
         labels.stored[index] = Some(copy);
     }
+    let mut keeper = tier.keys_directory.as_deref().map(|directory| KeyKeeper::new(&tier.disk, directory));
     while tier.failure.get().is_none() {
         let (mut batch, mut taken) = (Batch::new(&tier.disk), Vec::new());
         for (number, labels) in labels.iter_mut().enumerate() {
@@ -63,6 +65,7 @@ pub fn run(tier: &DiskTier, node: &Node) {
             node.lock(number, clock::unix_ms()).store.finish_changes(changes);
             node.progress.notify_waiters();
         }
+        keeper.iter_mut().for_each(KeyKeeper::tend);
         thread::park_timeout(ROUND);
     }
 }

@@ -9,7 +9,7 @@ use crate::disk::{SMALL, on_disk};
 use crate::harness::{Dataset, Node, Reply, Volume, wait_for};
 
 /// It does not compress, so it can be found in a file.
-fn noise(bytes: usize) -> String {
+pub fn noise(bytes: usize) -> String {
     std::iter::repeat_with(fastrand::alphanumeric).take(bytes).collect()
 }
 

@@ -6,6 +6,7 @@ mod clients;
 mod compatibility;
 mod disk;
 mod disk_cluster;
+mod disk_encryption;
 mod disk_faults;
 mod failover;
 mod forwarding;

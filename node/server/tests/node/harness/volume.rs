@@ -1,7 +1,7 @@
 //! A data directory and a policy file, for one lone node after another.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -26,6 +26,11 @@ impl Volume {
     /// Dropping the node kills it with SIGKILL.
     pub fn start(&self, flags: &[&str]) -> Node {
         Node::spawn(&mut self.command(flags))
+    }
+
+    /// Where its nodes run, and so what relative paths in their flags start from.
+    pub fn path(&self) -> &Path {
+        self.0.path()
     }
 
     /// The database's files of one kind.
