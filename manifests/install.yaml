@@ -66,14 +66,79 @@ spec:
             default: {}
             description: The cluster that is wanted. Every field has a default.
             properties:
+              audit:
+                default: {}
+                description: What the nodes write down about their clients' operations.
+                properties:
+                  level:
+                    default: Invalidations
+                    description: Which operations get a line in the nodes' logs. Each level includes those before it.
+                    enum:
+                    - None
+                    - Invalidations
+                    - Writes
+                    - All
+                    type: string
+                type: object
               auth:
                 default: {}
                 description: Who may connect.
                 properties:
                   required:
                     default: true
-                    description: Whether clients must give a password. It is generated into the Secret `NAME-connection`.
+                    description: Whether clients must give a password. The default user's is generated into the Secret `NAME-connection`. With `false`, a client that does not log in may do anything, whatever `users` says.
                     type: boolean
+                  users:
+                    description: Users besides the default one, the same on every port.
+                    items:
+                      properties:
+                        access:
+                          default: ReadWrite
+                          description: What the user may do.
+                          enum:
+                          - ReadOnly
+                          - ReadWrite
+                          - Admin
+                          type: string
+                        name:
+                          description: The name to log in with.
+                          maxLength: 63
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 63 letters, digits, hyphens, underscores, dots and @, starting with a letter or digit
+                            rule: self.size() <= 63 && self.matches('^[A-Za-z0-9][-A-Za-z0-9_.@]*$')
+                          - message: must not be default, which is the user of the connection Secret
+                            rule: self != 'default'
+                        prefixes:
+                          description: "The user sees only keys with these prefixes, in which `$(user)` stands for its name. When absent: every key."
+                          items:
+                            maxLength: 256
+                            type: string
+                          maxItems: 64
+                          minItems: 1
+                          type: array
+                        requestsPerSecond:
+                          description: The user's requests beyond this rate, over the whole cluster, are refused.
+                          format: int64
+                          maximum: 1000000000.0
+                          minimum: 1.0
+                          type: integer
+                        secretName:
+                          description: A Secret with the key `password`, and during a rotation `previousPassword`.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                            rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      required:
+                      - name
+                      - secretName
+                      type: object
+                    maxItems: 256
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
                 type: object
               autoscaling:
                 description: "Sizes the cluster by memory pressure. The chosen size goes to the status, never to `replicas`. When absent: off."
@@ -157,6 +222,112 @@ spec:
                 nullable: false
                 pattern: ^([0-9]+m|[0-9]*[.]?[0-9]+)$
                 x-kubernetes-preserve-unknown-fields: true
+              events:
+                description: Where invalidation events come from, each by exactly one of `webhook`, `nats`, `kafka` and `redis`. The policies' `invalidation.rules` say what they remove.
+                items:
+                  properties:
+                    kafka:
+                      description: A Kafka topic.
+                      properties:
+                        brokers:
+                          description: The brokers to ask first, each as `host:port`.
+                          items:
+                            maxLength: 260
+                            type: string
+                          maxItems: 16
+                          minItems: 1
+                          type: array
+                        topic:
+                          description: The topic, of which every partition is read.
+                          maxLength: 249
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 249 letters, digits, hyphens, underscores and dots
+                            rule: self.size() <= 249 && self.matches('^[-A-Za-z0-9_.]+$')
+                      required:
+                      - brokers
+                      - topic
+                      type: object
+                    name:
+                      description: What the policies' rules call the source.
+                      maxLength: 63
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be at most 63 letters, digits, hyphens, underscores and dots, starting with a letter or digit
+                        rule: self.size() <= 63 && self.matches('^[A-Za-z0-9][-A-Za-z0-9_.]*$')
+                    nats:
+                      description: A NATS subject.
+                      properties:
+                        subject:
+                          description: The subject, which may have NATS's wildcards.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        url:
+                          description: The server.
+                          maxLength: 2048
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must start with nats:// or tls://
+                            rule: self.matches('^(nats|tls)://')
+                          - message: must not hold a user name or password, since the resource is no secret
+                            rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                      required:
+                      - subject
+                      - url
+                      type: object
+                    redis:
+                      description: A channel of a Redis server.
+                      properties:
+                        channel:
+                          description: The channel.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        secretName:
+                          description: A Secret with the key `password`, and `username` if the server needs one.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                            rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                        url:
+                          description: The server, with an optional database number as its path.
+                          maxLength: 2048
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must start with redis:// or rediss://
+                            rule: self.matches('^(redis|rediss)://')
+                          - message: must not hold a user name or password, since the resource is no secret
+                            rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                      required:
+                      - channel
+                      - url
+                      type: object
+                    webhook:
+                      description: Signed requests to the nodes' HTTP port.
+                      properties:
+                        secretName:
+                          description: A Secret with the signing key under `key`, and during a rotation the one before under `previousKey`.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                            rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      required:
+                      - secretName
+                      type: object
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: must have exactly one of webhook, nats, kafka and redis
+                    rule: "(has(self.webhook) ? 1 : 0) + (has(self.nats) ? 1 : 0) + (has(self.kafka) ? 1 : 0) + (has(self.redis) ? 1 : 0) == 1"
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               failover:
                 default: {}
                 description: What happens when a node goes silent.
@@ -212,6 +383,19 @@ spec:
               l3:
                 description: "A volume for each node, for the policies whose `tiers` include L3. Adding or removing it restarts the pods, one at a time. When absent: no disk."
                 properties:
+                  encryption:
+                    description: "Encrypts keys and values on the volumes with AES-256-GCM. Adding it restarts the pods, one at a time; a new key does not. When absent: they are stored as they are."
+                    properties:
+                      secretName:
+                        description: A Secret with a key of 32 bytes under each id, raw or in hex or Base64, and under `current` the id to write with.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                          rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                    required:
+                    - secretName
+                    type: object
                   size:
                     description: The size of each node's volume. Raising it expands the volumes, if their storage class allows that.
                     maxLength: 32
@@ -252,6 +436,92 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a size from 64Mi to 4Ti, such as 512Mi or 2Gi
                   rule: "string(self) == self ? (self.matches('^[0-9]{1,15}([.][0-9]{1,3})?([KMGT]i|[kMGT]|e[0-9])?$') && quantity(self).compareTo(quantity('64Mi')) >= 0 && quantity(self).compareTo(quantity('4Ti')) <= 0) : (self >= 67108864 && self <= 4398046511104)"
+              networkPolicy:
+                description: "A NetworkPolicy for the nodes. When absent: none is made."
+                properties:
+                  from:
+                    description: "The NetworkPolicy peers that may reach the client ports, which include that of the metrics. Warm-up Jobs always may. When absent: nobody else."
+                    items:
+                      description: NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain combinations of fields are allowed
+                      properties:
+                        ipBlock:
+                          description: ipBlock defines policy on a particular IPBlock. If this field is set then neither of the other fields can be.
+                          properties:
+                            cidr:
+                              description: cidr is a string representing the IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64"
+                              type: string
+                            except:
+                              description: except is a slice of CIDRs that should not be included within an IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64" Except values will be rejected if they are outside the cidr range
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - cidr
+                          type: object
+                        namespaceSelector:
+                          description: namespaceSelector selects namespaces using cluster-scoped labels. This field follows standard label selector semantics; if present but empty, it selects all namespaces. If podSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the namespaces selected by namespaceSelector. Otherwise it selects all pods in the namespaces selected by namespaceSelector.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                        podSelector:
+                          description: podSelector is a label selector which selects pods. This field follows standard label selector semantics; if present but empty, it selects all pods. If namespaceSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the Namespaces selected by NamespaceSelector. Otherwise it selects the pods matching podSelector in the policy's own namespace.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                      type: object
+                    maxItems: 64
+                    type: array
+                type: object
               partitions:
                 default: 256
                 description: How many parts the keys are split into. A partition is what moves between nodes, so allow several for each node of the largest size that you expect.
@@ -335,6 +605,17 @@ spec:
                 maximum: 64.0
                 minimum: 1.0
                 type: integer
+              tls:
+                description: "TLS on the client ports. Adding or removing it restarts the pods, one at a time; a new certificate does not. When absent: they are plain. Traffic between nodes is always mutual TLS."
+                properties:
+                  secretName:
+                    description: "A Secret with `tls.crt` and `tls.key`, and `ca.crt` unless a public authority signed it. When absent: the operator issues and renews a certificate."
+                    maxLength: 253
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                      rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                type: object
             type: object
           status:
             default:
@@ -655,6 +936,67 @@ spec:
                     minimum: 1.0
                     type: integer
                 type: object
+              invalidation:
+                default: {}
+                description: How the policy's keys are invalidated, and by which events.
+                properties:
+                  propagation:
+                    default: Guaranteed
+                    description: "`Guaranteed` answers once every copy in every tier is gone, and fails if that is not confirmed in time. `BestEffort` tries until the timeout and says how far it got. `Eventual` answers at once and tries until done."
+                    enum:
+                    - Guaranteed
+                    - BestEffort
+                    - Eventual
+                    type: string
+                  rules:
+                    description: From the cluster's `events` to this policy's keys. Every rule that matches an event is applied.
+                    items:
+                      properties:
+                        key:
+                          description: The key to remove. Here and in `tag` and `prefix`, `$(name)` stands for a field of the event.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        match:
+                          additionalProperties:
+                            type: string
+                          description: "Fields that the event must have, each with this text. When absent: every event of the source."
+                          maxProperties: 16
+                          type: object
+                        prefix:
+                          description: The prefix whose keys to remove.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        source:
+                          description: The name of one of the cluster's `events`.
+                          maxLength: 63
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 63 letters, digits, hyphens, underscores and dots, starting with a letter or digit
+                            rule: self.size() <= 63 && self.matches('^[A-Za-z0-9][-A-Za-z0-9_.]*$')
+                        tag:
+                          description: The tag whose keys to remove.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                      required:
+                      - source
+                      type: object
+                      x-kubernetes-validations:
+                      - message: must have exactly one of key, tag and prefix
+                        rule: "(has(self.key) ? 1 : 0) + (has(self.tag) ? 1 : 0) + (has(self.prefix) ? 1 : 0) == 1"
+                    maxItems: 64
+                    type: array
+                  timeout:
+                    default: 1s
+                    description: The longest that an invalidation waits for the nodes.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration of 1ms or more in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1ms')
+                type: object
               l1:
                 default: {}
                 description: Which keys count as hot, and for how long.
@@ -722,6 +1064,140 @@ spec:
                     minimum: 1.0
                     type: integer
                 type: object
+              mode:
+                default: Enabled
+                description: Under `Shadow`, hits are also compared with the origin in the background. Under `Bypass` nothing is cached and no warm-up runs, and leaving it brings no old value back.
+                enum:
+                - Enabled
+                - Shadow
+                - Bypass
+                type: string
+              origin:
+                description: "Where a read that misses gets its value. When absent: no read-through."
+                properties:
+                  file:
+                    description: A CSV or JSON Lines file.
+                    properties:
+                      configMapName:
+                        description: The ConfigMap that holds the file.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                          rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      key:
+                        description: The file's key in the ConfigMap.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a file name of letters, digits, hyphens, underscores and dots
+                          rule: self.size() <= 253 && self.matches('^[.]?[-_A-Za-z0-9][-._A-Za-z0-9]*$')
+                      keyColumn:
+                        description: The column that holds the cache key less the policy's first prefix.
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                      valueColumn:
+                        description: "The column that holds the value. When absent: the whole row, as a JSON object."
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                    required:
+                    - configMapName
+                    - key
+                    - keyColumn
+                    type: object
+                  http:
+                    description: An HTTP or HTTPS server.
+                    properties:
+                      headersSecretName:
+                        description: A Secret of which each key is sent as a header.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                          rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      url:
+                        description: In its path or query, `$(key)` stands for the key and `$(id)` for the key less its prefix.
+                        maxLength: 2048
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must start with http:// or https://
+                          rule: self.matches('^(http|https)://')
+                        - message: must not hold a user name or password, since the resource is no secret
+                          rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                    required:
+                    - url
+                    type: object
+                  notFoundTtl:
+                    default: 30s
+                    description: How long it is remembered that the origin does not have a key. With `0s` it is not.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('0s')
+                  redis:
+                    description: Another Redis, which is asked for the same key.
+                    properties:
+                      secretName:
+                        description: A Secret with the key `password`, and `username` if the server needs one.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                          rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      url:
+                        description: The server, with an optional database number as its path.
+                        maxLength: 2048
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must start with redis:// or rediss://
+                          rule: self.matches('^(redis|rediss)://')
+                        - message: must not hold a user name or password, since the resource is no secret
+                          rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                    required:
+                    - url
+                    type: object
+                  refreshAheadPercent:
+                    description: "A key in use is fetched again once this share of its TTL is left. When absent: never."
+                    format: int32
+                    maximum: 99.0
+                    minimum: 1.0
+                    type: integer
+                  requestsPerSecond:
+                    default: 100
+                    description: The cap on fetches, for the whole cluster.
+                    format: int64
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    type: integer
+                  staleIfError:
+                    description: For this long after its TTL, a value is served if the origin fails.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('0s')
+                  staleWhileRevalidate:
+                    description: For this long after its TTL, a value is served while it is fetched again.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('0s')
+                  timeout:
+                    default: 5s
+                    description: The longest that one fetch takes, with its wait for the rate cap.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration of 1ms or more in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1ms')
+                type: object
+                x-kubernetes-validations:
+                - message: must have exactly one of http, redis and file
+                  rule: "(has(self.http) ? 1 : 0) + (has(self.redis) ? 1 : 0) + (has(self.file) ? 1 : 0) == 1"
               prefixes:
                 description: A key belongs to the policy with its longest matching prefix, and `""` matches every key. Of two policies that claim the same prefix in the same database, the older is used and the newer is not used at all.
                 items:
@@ -812,6 +1288,149 @@ spec:
                 - fieldPath: .default
                   message: must be no longer than max
                   rule: "(has(self.default) && has(self.max) && self.default != '' && self.default.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && self.max != '' && self.max.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$')) ? duration(self.default.replace('d', 'h')).getSeconds() + (self.default.contains('d') ? int(self.default.substring(0, self.default.indexOf('d'))) * 82800 : 0) <= duration(self.max.replace('d', 'h')).getSeconds() + (self.max.contains('d') ? int(self.max.substring(0, self.max.indexOf('d'))) * 82800 : 0) : true"
+              warmup:
+                description: "Fills the cache, once for each change of this block and on its schedule. When absent: no warm-up."
+                properties:
+                  batchSize:
+                    default: 1000
+                    description: How many keys are loaded at a time.
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 1.0
+                    type: integer
+                  dryRun:
+                    default: false
+                    description: Whether a run only reports what it would load.
+                    type: boolean
+                  schedule:
+                    description: "When to run again. When absent: only when this block changes."
+                    maxLength: 256
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be five cron fields or a word like @daily, such as "0 8 * * *"
+                      rule: self.matches('^\\s*(@[a-z]+|\\S+(\\s+\\S+){4})\\s*$')
+                  source:
+                    description: What to load.
+                    properties:
+                      file:
+                        description: The keys and values of a CSV or JSON Lines file.
+                        properties:
+                          configMapName:
+                            description: The ConfigMap that holds the file.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                              rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                          key:
+                            description: The file's key in the ConfigMap.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a file name of letters, digits, hyphens, underscores and dots
+                              rule: self.size() <= 253 && self.matches('^[.]?[-_A-Za-z0-9][-._A-Za-z0-9]*$')
+                          keyColumn:
+                            description: The column that holds the cache key less the policy's first prefix.
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          valueColumn:
+                            description: "The column that holds the value. When absent: the whole row, as a JSON object."
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                        required:
+                        - configMapName
+                        - key
+                        - keyColumn
+                        type: object
+                      hottest:
+                        description: This many of the policy's most read keys, fetched from its origin.
+                        format: int32
+                        maximum: 100000.0
+                        minimum: 1.0
+                        type: integer
+                      keys:
+                        description: A list with one key on each line, fetched from the policy's origin.
+                        properties:
+                          configMapName:
+                            description: The ConfigMap that holds the list.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                              rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                          key:
+                            description: The list's key in the ConfigMap.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a file name of letters, digits, hyphens, underscores and dots
+                              rule: self.size() <= 253 && self.matches('^[.]?[-_A-Za-z0-9][-._A-Za-z0-9]*$')
+                          url:
+                            description: Where to get the list.
+                            maxLength: 2048
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must start with http:// or https://
+                              rule: self.matches('^(http|https)://')
+                            - message: must not hold a user name or password, since the resource is no secret
+                              rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                        type: object
+                        x-kubernetes-validations:
+                        - message: must have exactly one of url and configMapName
+                          rule: "(has(self.url) ? 1 : 0) + (has(self.configMapName) ? 1 : 0) == 1"
+                        - fieldPath: .key
+                          message: must be given with configMapName, and only with it
+                          rule: has(self.configMapName) == has(self.key)
+                      l3:
+                        description: "`{}`: from disk into memory, also whenever a node starts."
+                        type: object
+                      redis:
+                        description: The keys of another Redis that have the policy's prefixes, with their TTLs.
+                        properties:
+                          secretName:
+                            description: A Secret with the key `password`, and `username` if the server needs one.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                              rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                          url:
+                            description: The server, with an optional database number as its path.
+                            maxLength: 2048
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must start with redis:// or rediss://
+                              rule: self.matches('^(redis|rediss)://')
+                            - message: must not hold a user name or password, since the resource is no secret
+                              rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                        required:
+                        - url
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: must have exactly one of hottest, keys, file, redis and l3
+                      rule: "(has(self.hottest) ? 1 : 0) + (has(self.keys) ? 1 : 0) + (has(self.file) ? 1 : 0) + (has(self.redis) ? 1 : 0) + (has(self.l3) ? 1 : 0) == 1"
+                  timeZone:
+                    description: "The schedule's zone, such as `Asia/Tokyo`. When absent: UTC."
+                    maxLength: 64
+                    type: string
+                  timeout:
+                    default: 5m
+                    description: The longest that a run takes. With the source `l3`, also the longest that a starting node puts off being Ready.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration of 1s or more in whole units, such as 500ms, 90s, 1h30m or 7d
+                      rule: self != '' && self.matches('^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self.replace('d', 'h')) >= duration('1s')
+                required:
+                - source
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .timeZone
+                  message: must be left out when there is no schedule
+                  rule: has(self.schedule) || !has(self.timeZone)
               write:
                 default: {}
                 description: How a write reaches the lowest tier. Without L3, every mode ends in L2, and no write waits or is batched.
@@ -863,6 +1482,15 @@ spec:
             - fieldPath: .l1
               message: must be left at its defaults unless tiers includes L1
               rule: "'L1' in self.tiers || (self.l1.ttl == '30s' && self.l1.promoteAfterHits == 10 && self.l1.demoteAfterIdle == '5m')"
+            - fieldPath: .mode
+              message: must not be Shadow without an origin to compare with
+              rule: self.mode != 'Shadow' || has(self.origin)
+            - fieldPath: .warmup.source
+              message: must not be hottest or keys without an origin to fetch the values from
+              rule: has(self.origin) || !(has(self.warmup) && (has(self.warmup.source.hottest) || has(self.warmup.source.keys)))
+            - fieldPath: .warmup.source
+              message: must not be l3 unless tiers includes both L2 and L3
+              rule: "!has(self.warmup) || !has(self.warmup.source.l3) || ('L2' in self.tiers && 'L3' in self.tiers)"
           status:
             default:
               observedGeneration: -1
@@ -948,6 +1576,35 @@ spec:
                 description: The `metadata.generation` that this status describes, or -1 before the operator has seen the policy.
                 format: int64
                 type: integer
+              origin:
+                description: How the origin fares. Absent when the policy has none.
+                properties:
+                  calls:
+                    description: The number of fetches.
+                    type: string
+                  comparisons:
+                    description: "Under `Shadow`: the number of hits that were compared with the origin."
+                    type: string
+                  failures:
+                    description: The number of fetches that failed.
+                    type: string
+                  fault:
+                    description: Why the origin cannot be used at all, such as a file that does not parse.
+                    type: string
+                  latency:
+                    description: The mean time of a fetch.
+                    type: string
+                  mismatchRate:
+                    description: "Under `Shadow`: the share of those that differed, such as `0.4%`."
+                    type: string
+                  openBreakers:
+                    description: The number of nodes that have stopped asking the origin for a while, since it fails.
+                    format: int32
+                    type: integer
+                  staleHits:
+                    description: The number of reads that were answered with a value past its TTL.
+                    type: string
+                type: object
               prefixes:
                 description: "`spec.prefixes` on one line, for `kubectl get`."
                 type: string
@@ -957,8 +1614,40 @@ spec:
               warmUp:
                 description: The latest warm-up. Absent when there has been none.
                 properties:
+                  completionTime:
+                    description: When it ended.
+                    format: date-time
+                    type: string
+                  failed:
+                    description: The number of keys that could not be loaded.
+                    format: int64
+                    type: integer
+                  job:
+                    description: The run's Job, whose log shows its progress.
+                    type: string
+                  loaded:
+                    description: The number of keys that it loaded, or in a dry run would have.
+                    format: int64
+                    type: integer
+                  message:
+                    description: Why it failed.
+                    type: string
+                  request:
+                    description: The value of the annotation `cache.epsilon.dev/warm` for which a Job was last made.
+                    type: string
                   result:
-                    description: How it ended, such as `Succeeded`.
+                    description: "`Running`, `Succeeded` or `Failed`, or `DryRun` for a dry run that succeeded."
+                    type: string
+                  revision:
+                    description: Stands for the `warmup` block for which a Job was last made, so that none is made for it again.
+                    type: string
+                  skipped:
+                    description: The number of keys that the cache had already, or that the origin does not have.
+                    format: int64
+                    type: integer
+                  startTime:
+                    description: When the Job was made.
+                    format: date-time
                     type: string
                 type: object
             type: object

@@ -54,14 +54,79 @@ spec:
             default: {}
             description: The cluster that is wanted. Every field has a default.
             properties:
+              audit:
+                default: {}
+                description: What the nodes write down about their clients' operations.
+                properties:
+                  level:
+                    default: Invalidations
+                    description: Which operations get a line in the nodes' logs. Each level includes those before it.
+                    enum:
+                    - None
+                    - Invalidations
+                    - Writes
+                    - All
+                    type: string
+                type: object
               auth:
                 default: {}
                 description: Who may connect.
                 properties:
                   required:
                     default: true
-                    description: Whether clients must give a password. It is generated into the Secret `NAME-connection`.
+                    description: Whether clients must give a password. The default user's is generated into the Secret `NAME-connection`. With `false`, a client that does not log in may do anything, whatever `users` says.
                     type: boolean
+                  users:
+                    description: Users besides the default one, the same on every port.
+                    items:
+                      properties:
+                        access:
+                          default: ReadWrite
+                          description: What the user may do.
+                          enum:
+                          - ReadOnly
+                          - ReadWrite
+                          - Admin
+                          type: string
+                        name:
+                          description: The name to log in with.
+                          maxLength: 63
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 63 letters, digits, hyphens, underscores, dots and @, starting with a letter or digit
+                            rule: self.size() <= 63 && self.matches('^[A-Za-z0-9][-A-Za-z0-9_.@]*$')
+                          - message: must not be default, which is the user of the connection Secret
+                            rule: self != 'default'
+                        prefixes:
+                          description: "The user sees only keys with these prefixes, in which `$(user)` stands for its name. When absent: every key."
+                          items:
+                            maxLength: 256
+                            type: string
+                          maxItems: 64
+                          minItems: 1
+                          type: array
+                        requestsPerSecond:
+                          description: The user's requests beyond this rate, over the whole cluster, are refused.
+                          format: int64
+                          maximum: 1000000000.0
+                          minimum: 1.0
+                          type: integer
+                        secretName:
+                          description: A Secret with the key `password`, and during a rotation `previousPassword`.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                            rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      required:
+                      - name
+                      - secretName
+                      type: object
+                    maxItems: 256
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
                 type: object
               autoscaling:
                 description: "Sizes the cluster by memory pressure. The chosen size goes to the status, never to `replicas`. When absent: off."
@@ -145,6 +210,112 @@ spec:
                 nullable: false
                 pattern: ^([0-9]+m|[0-9]*[.]?[0-9]+)$
                 x-kubernetes-preserve-unknown-fields: true
+              events:
+                description: Where invalidation events come from, each by exactly one of `webhook`, `nats`, `kafka` and `redis`. The policies' `invalidation.rules` say what they remove.
+                items:
+                  properties:
+                    kafka:
+                      description: A Kafka topic.
+                      properties:
+                        brokers:
+                          description: The brokers to ask first, each as `host:port`.
+                          items:
+                            maxLength: 260
+                            type: string
+                          maxItems: 16
+                          minItems: 1
+                          type: array
+                        topic:
+                          description: The topic, of which every partition is read.
+                          maxLength: 249
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 249 letters, digits, hyphens, underscores and dots
+                            rule: self.size() <= 249 && self.matches('^[-A-Za-z0-9_.]+$')
+                      required:
+                      - brokers
+                      - topic
+                      type: object
+                    name:
+                      description: What the policies' rules call the source.
+                      maxLength: 63
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be at most 63 letters, digits, hyphens, underscores and dots, starting with a letter or digit
+                        rule: self.size() <= 63 && self.matches('^[A-Za-z0-9][-A-Za-z0-9_.]*$')
+                    nats:
+                      description: A NATS subject.
+                      properties:
+                        subject:
+                          description: The subject, which may have NATS's wildcards.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        url:
+                          description: The server.
+                          maxLength: 2048
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must start with nats:// or tls://
+                            rule: self.matches('^(nats|tls)://')
+                          - message: must not hold a user name or password, since the resource is no secret
+                            rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                      required:
+                      - subject
+                      - url
+                      type: object
+                    redis:
+                      description: A channel of a Redis server.
+                      properties:
+                        channel:
+                          description: The channel.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        secretName:
+                          description: A Secret with the key `password`, and `username` if the server needs one.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                            rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                        url:
+                          description: The server, with an optional database number as its path.
+                          maxLength: 2048
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must start with redis:// or rediss://
+                            rule: self.matches('^(redis|rediss)://')
+                          - message: must not hold a user name or password, since the resource is no secret
+                            rule: "!self.matches('^[a-z]+://[^/?#]*@')"
+                      required:
+                      - channel
+                      - url
+                      type: object
+                    webhook:
+                      description: Signed requests to the nodes' HTTP port.
+                      properties:
+                        secretName:
+                          description: A Secret with the signing key under `key`, and during a rotation the one before under `previousKey`.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                            rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                      required:
+                      - secretName
+                      type: object
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: must have exactly one of webhook, nats, kafka and redis
+                    rule: "(has(self.webhook) ? 1 : 0) + (has(self.nats) ? 1 : 0) + (has(self.kafka) ? 1 : 0) + (has(self.redis) ? 1 : 0) == 1"
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               failover:
                 default: {}
                 description: What happens when a node goes silent.
@@ -200,6 +371,19 @@ spec:
               l3:
                 description: "A volume for each node, for the policies whose `tiers` include L3. Adding or removing it restarts the pods, one at a time. When absent: no disk."
                 properties:
+                  encryption:
+                    description: "Encrypts keys and values on the volumes with AES-256-GCM. Adding it restarts the pods, one at a time; a new key does not. When absent: they are stored as they are."
+                    properties:
+                      secretName:
+                        description: A Secret with a key of 32 bytes under each id, raw or in hex or Base64, and under `current` the id to write with.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                          rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                    required:
+                    - secretName
+                    type: object
                   size:
                     description: The size of each node's volume. Raising it expands the volumes, if their storage class allows that.
                     maxLength: 32
@@ -240,6 +424,92 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a size from 64Mi to 4Ti, such as 512Mi or 2Gi
                   rule: "string(self) == self ? (self.matches('^[0-9]{1,15}([.][0-9]{1,3})?([KMGT]i|[kMGT]|e[0-9])?$') && quantity(self).compareTo(quantity('64Mi')) >= 0 && quantity(self).compareTo(quantity('4Ti')) <= 0) : (self >= 67108864 && self <= 4398046511104)"
+              networkPolicy:
+                description: "A NetworkPolicy for the nodes. When absent: none is made."
+                properties:
+                  from:
+                    description: "The NetworkPolicy peers that may reach the client ports, which include that of the metrics. Warm-up Jobs always may. When absent: nobody else."
+                    items:
+                      description: NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain combinations of fields are allowed
+                      properties:
+                        ipBlock:
+                          description: ipBlock defines policy on a particular IPBlock. If this field is set then neither of the other fields can be.
+                          properties:
+                            cidr:
+                              description: cidr is a string representing the IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64"
+                              type: string
+                            except:
+                              description: except is a slice of CIDRs that should not be included within an IPBlock Valid examples are "192.168.1.0/24" or "2001:db8::/64" Except values will be rejected if they are outside the cidr range
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - cidr
+                          type: object
+                        namespaceSelector:
+                          description: namespaceSelector selects namespaces using cluster-scoped labels. This field follows standard label selector semantics; if present but empty, it selects all namespaces. If podSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the namespaces selected by namespaceSelector. Otherwise it selects all pods in the namespaces selected by namespaceSelector.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                        podSelector:
+                          description: podSelector is a label selector which selects pods. This field follows standard label selector semantics; if present but empty, it selects all pods. If namespaceSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the Namespaces selected by NamespaceSelector. Otherwise it selects the pods matching podSelector in the policy's own namespace.
+                          properties:
+                            matchExpressions:
+                              description: matchExpressions is a list of label selector requirements. The requirements are ANDed.
+                              items:
+                                description: A label selector requirement is a selector that contains values, a key, and an operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: operator represents a key's relationship to a set of values. Valid operators are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: values is an array of string values. If the operator is In or NotIn, the values array must be non-empty. If the operator is Exists or DoesNotExist, the values array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels map is equivalent to an element of matchExpressions, whose key field is "key", the operator is "In", and the values array contains only "value". The requirements are ANDed.
+                              type: object
+                          type: object
+                      type: object
+                    maxItems: 64
+                    type: array
+                type: object
               partitions:
                 default: 256
                 description: How many parts the keys are split into. A partition is what moves between nodes, so allow several for each node of the largest size that you expect.
@@ -323,6 +593,17 @@ spec:
                 maximum: 64.0
                 minimum: 1.0
                 type: integer
+              tls:
+                description: "TLS on the client ports. Adding or removing it restarts the pods, one at a time; a new certificate does not. When absent: they are plain. Traffic between nodes is always mutual TLS."
+                properties:
+                  secretName:
+                    description: "A Secret with `tls.crt` and `tls.key`, and `ca.crt` unless a public authority signed it. When absent: the operator issues and renews a certificate."
+                    maxLength: 253
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit
+                      rule: self.size() <= 253 && self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                type: object
             type: object
           status:
             default:

@@ -1,7 +1,8 @@
 //! The CacheCluster and CachePolicy resources, their validation and their generated YAML.
 //!
 //! - [`cluster`] and [`policy`] hold each resource as it is written, its status, and the step that turns it into
-//!   plain values: [`CacheCluster::validate`] and [`CachePolicy::resolve`]. Both fail with [`Problems`].
+//!   plain values: [`CacheCluster::validate`] and [`CachePolicy::validate`]. Both fail with [`Problems`].
+//! - [`references`] then reads the Secrets and ConfigMaps that a valid resource names.
 //! - [`claims`] settles which of a cluster's policies get the prefixes that they ask for.
 //! - [`manifest`] gives the verdicts of the API server and the operator on files, offline.
 //! - [`field`] holds the kinds of value that a spec is made of. A field's bounds are one constant, which gives both the
@@ -9,7 +10,7 @@
 //! - `schema` shapes the OpenAPI schema for the API server, and holds a value against a schema as that server would.
 //!
 //! To add a field, declare it in `spec.rs` with a doc comment, which becomes its description, and read it in
-//! `validate.rs` or `resolve.rs`. Then `UPDATE_GENERATED=1 cargo test -p epsilon-crds generated` rewrites
+//! `validate.rs`. Then `UPDATE_GENERATED=1 cargo test -p epsilon-crds generated` rewrites
 //! `crds/generated/` and `docs/reference.md`.
 
 pub mod claims;
@@ -19,6 +20,7 @@ pub mod manifest;
 mod names;
 pub mod policy;
 mod problems;
+pub mod references;
 mod schema;
 
 pub use claims::{Claimant, Verdict, settle_claims};
@@ -26,7 +28,9 @@ pub use cluster::{
     AutoscalingStatus, CacheCluster, CacheClusterSpec, CacheClusterStatus, NodeStatus, PartitionsStatus, Service,
     ServiceType, ValidAutoscaling, ValidCluster, ValidL3, WhenDeleted,
 };
-pub use policy::{CachePolicy, CachePolicySpec, CachePolicyStatus, TierStatus, WarmUpStatus};
+pub use policy::{
+    CachePolicy, CachePolicySpec, CachePolicyStatus, OriginStatus, TierStatus, ValidPolicy, WarmUpStatus,
+};
 pub use problems::{Problem, Problems};
 
 /// The API group of both resources.

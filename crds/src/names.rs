@@ -3,8 +3,11 @@
 use std::sync::LazyLock;
 
 use regex::Regex;
+use schemars::Schema;
+use schemars::transform::Transform;
 
-use crate::problems::{Review, refusal};
+use crate::problems::{Review, refusal, shown};
+use crate::schema::Rule;
 
 /// One kind of name.
 pub(crate) struct Name {
@@ -42,6 +45,24 @@ pub(crate) static OBJECT: Name = name!(
     253,
     "must be at most 253 lower-case letters, digits, hyphens and dots, starting and ending with a letter or digit"
 );
+pub(crate) static DATA_KEY: Name = name!(
+    "^[.]?[-_A-Za-z0-9][-._A-Za-z0-9]*$",
+    253,
+    "must be a file name of letters, digits, hyphens, underscores and dots"
+);
+pub(crate) static USER: Name = name!(
+    "^[A-Za-z0-9][-A-Za-z0-9_.@]*$",
+    63,
+    "must be at most 63 letters, digits, hyphens, underscores, dots and @, starting with a letter or digit"
+);
+/// The name of a source of events is part of a URL.
+pub(crate) static SOURCE: Name = name!(
+    "^[A-Za-z0-9][-A-Za-z0-9_.]*$",
+    63,
+    "must be at most 63 letters, digits, hyphens, underscores and dots, starting with a letter or digit"
+);
+pub(crate) static TOPIC: Name =
+    name!("^[-A-Za-z0-9_.]+$", 249, "must be at most 249 letters, digits, hyphens, underscores and dots");
 static KEY: Name = name!(
     "^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$",
     63,
@@ -63,9 +84,29 @@ impl Name {
         if self.allows(text) { Ok(text.to_owned()) } else { Err(refusal(text, self.requirement)) }
     }
 
+    pub fn review(&self, review: &mut Review, field: &str, text: Option<&str>) {
+        review.take(field, text.map(|text| self.read(text)).transpose());
+    }
+
     /// The same test in CEL, of the string that `subject` evaluates to.
     pub fn expression(&self, subject: &str) -> String {
         format!("{subject}.size() <= {} && {subject}.matches('{}')", self.max_length, self.pattern)
+    }
+}
+
+impl Transform for &Name {
+    fn transform(&mut self, schema: &mut Schema) {
+        schema.insert("maxLength".into(), self.max_length.into());
+        Rule::new(self.expression("self"), self.requirement).transform(schema);
+    }
+}
+
+/// `names` are those of the items of the list `field`.
+pub(crate) fn review_distinct<'a>(review: &mut Review, field: &str, names: impl Iterator<Item = &'a String>) {
+    let mut seen = std::collections::HashSet::new();
+    for (index, name) in names.enumerate().filter(|(_, name)| !seen.insert(*name)) {
+        review
+            .refuse(format!("{field}[{index}].name"), format!("{} is listed twice; rename or remove one", shown(name)));
     }
 }
 

@@ -1,6 +1,9 @@
 //! What is wrong with a resource, field by field.
 
 use std::fmt;
+use std::sync::LazyLock;
+
+use regex::Regex;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{field}: {message}")]
@@ -74,7 +77,10 @@ impl Review {
 /// A value as a message shows it: in JSON, and cut short if it is long.
 pub(crate) fn shown(value: &(impl serde::Serialize + ?Sized)) -> String {
     const MAX_CHARACTERS: usize = 70;
+    // A URL that was written in the wrong place may hold a password.
+    static CREDENTIALS: LazyLock<Regex> = LazyLock::new(|| Regex::new("://[^\"]*@").expect("the pattern is valid"));
     let text = serde_json::to_string(value).unwrap_or_default();
+    let text = CREDENTIALS.replace_all(&text, "://...@").into_owned();
     match text.char_indices().nth(MAX_CHARACTERS) {
         Some((end, _)) => format!("{}...", &text[..end]),
         None => text,

@@ -28,15 +28,17 @@ cache.yaml:7: spec.replicationFactor: must be from 1 to 5, not 9
 cache.yaml:8: spec.memroy: unknown field; did you mean memory?
 ```
 
-It reads YAML or JSON in UTF-8 or UTF-16, up to 4 MiB a file, and passes over resources of other kinds. In a directory
+It reads YAML or JSON in UTF-8 or UTF-16. A file may have 4 MiB, 10,000 documents and 250,000 values, nested 32 deep.
+Of other kinds, it reads only the Secrets and ConfigMaps that a resource names, if they are there. In a directory
 it reads every `.yaml`, `.yml` and `.json` file at any depth, except hidden ones and `kustomization.yaml`. Of two
 policies that claim one prefix, it takes the first that it reads for the older. It cannot see a change to an immutable
 field, since it does not know the present value. In `podTemplate` it checks names and types, and that the labels that
 select the nodes and the nodes' memory are left alone, but not whether Kubernetes would accept the merged pod.
 
 The API server cannot judge `podTemplate`, the syntax of `limits.keyPattern` and of the Service's labels and
-annotations, the range of a quoted `cpu`, the order of durations within one second, `l1.size` against `memory`, or a
-prefix claimed twice. It accepts such a mistake, and the operator reports it in the resource's conditions.
+annotations, the range of a quoted `cpu`, the order of durations within one second, `l1.size` against `memory`, a
+URL's host, placeholders, a schedule's fields and zone, NetworkPolicy peers, or a prefix claimed twice. It accepts such a
+mistake, and the operator reports it in the resource's conditions.
 
 ## Volumes
 
@@ -155,6 +157,8 @@ fn spec_row(field: &Field<'_>) -> String {
     let rules = field.rules.iter().filter_map(|rule| rule.split(" in whole units").next()?.split(", such as").next());
     let rules: Vec<_> =
         rules.filter(|rule| *rule != "must be a duration" && !rule.starts_with("must be from")).collect();
+    // Kubernetes' rule for the name of an object is well known, and many fields have it.
+    let rules: Vec<_> = rules.into_iter().filter(|rule| !rule.starts_with("must be at most 253")).collect();
     let rules = if rules.is_empty() { String::new() } else { format!(" It {}.", rules.join(", and ")) };
     let description = text(&field.schema["description"]);
     format!("| `{}` | {} | {default} | {description}{rules} |\n", field.path, type_of(field.schema))
@@ -168,7 +172,8 @@ fn reference_section(definition: &Value) -> String {
         page += &format!("`{}` {}.\n", text(&rule["fieldPath"]).trim_start_matches('.'), text(&rule["message"]));
     }
     page += &format!("\n### {kind} spec\n\n| Field | Type | Default | Meaning |\n|---|---|---|---|\n");
-    page.extend(fields(&schema["properties"]["spec"]).iter().map(spec_row));
+    let is_ours = |field: &&Field<'_>| !field.path.starts_with("networkPolicy.from[]");
+    page.extend(fields(&schema["properties"]["spec"]).iter().filter(is_ours).map(spec_row));
     page += &format!("\n### {kind} status\n\n| Field | Type | Meaning |\n|---|---|---|\n");
     for Field { path, schema, .. } in fields(&schema["properties"]["status"]) {
         if !path.starts_with("conditions[]") {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use epsilon_control::Policy;
+use epsilon_control::access::AuditLevel;
 use epsilon_control::policy::{self as resolved, MAX_POLICIES};
 use epsilon_crds::{
     CacheCluster, CachePolicy, Claimant, Service, ValidAutoscaling, ValidCluster, ValidL3, Verdict, WhenDeleted,
@@ -42,6 +43,11 @@ fn an_empty_spec_is_a_cluster_with_the_documented_defaults() {
         l1_max_entries: 100_000,
         l3: None,
         auth_required: true,
+        users: Vec::new(),
+        tls: None,
+        network_policy: None,
+        audit: AuditLevel::Invalidations,
+        events: Vec::new(),
         service: Service::default(),
         pod_template: json!({}),
     };
@@ -100,14 +106,14 @@ fn a_bare_policy_differs_from_no_policy_only_in_its_entry_size_and_compression()
     wanted.limits.entry_bytes = 1 << 20;
     wanted.compression =
         Some(resolved::Compression { algorithm: resolved::CompressionAlgorithm::Lz4, threshold_bytes: 1024 });
-    assert_eq!(policy("{cluster: shop, prefixes: ['a:']}").resolve(), Ok(wanted));
+    assert_eq!(policy("{cluster: shop, prefixes: ['a:']}").validate().unwrap().policy, wanted);
 }
 
 #[test]
 fn compression_is_of_everything_or_of_nothing_whatever_the_threshold() {
     let threshold_bytes = |when| {
         let written = policy(&format!("{{cluster: shop, prefixes: [a], compression: {{when: {when}}}}}"));
-        written.resolve().unwrap().compression.map(|compression| compression.threshold_bytes)
+        written.validate().unwrap().policy.compression.map(|compression| compression.threshold_bytes)
     };
     assert_eq!(["Always", "Never"].map(threshold_bytes), [Some(0), None]);
 }
@@ -115,7 +121,7 @@ fn compression_is_of_everything_or_of_nothing_whatever_the_threshold() {
 #[test]
 fn a_batch_is_no_larger_than_what_may_wait() {
     let written = policy("{cluster: shop, prefixes: [a], tiers: [L3], write: {maxPending: 5}}");
-    assert_eq!(written.resolve().unwrap().l3.unwrap().batch_size, 5);
+    assert_eq!(written.validate().unwrap().policy.l3.unwrap().batch_size, 5);
 }
 
 #[test]
@@ -123,6 +129,7 @@ fn a_clusters_tiers_come_out_in_bytes() {
     let spec = "{l1: {size: 1Mi, maxEntries: 7}, l3: {size: 2048Mi, storageClassName: fast, whenDeleted: Delete}}";
     let valid = cluster(spec).validate().unwrap();
     let l3 = ValidL3 {
+        keys_secret_name: None,
         size_bytes: 2 << 30,
         size: Quantity("2Gi".into()),
         storage_class_name: Some("fast".into()),
@@ -187,8 +194,9 @@ fn every_field_of_a_policy_reaches_the_node() {
             requests_per_second: Some(50),
             key_pattern: Some("^a".into()),
         },
+        ..Policy::default()
     };
-    assert_eq!(written.resolve(), Ok(wanted));
+    assert_eq!(written.validate().unwrap().policy, wanted);
 }
 
 #[test]

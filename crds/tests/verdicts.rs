@@ -143,6 +143,6 @@ proptest! {
         let spec = json!({ "cluster": "shop", "prefixes": [""], "ttl": { "min": min, "max": max } });
         let object = resource("CachePolicy", spec);
         let policy: CachePolicy = serde_json::from_value(object.clone()).unwrap();
-        prop_assert_eq!(broken_rules(&object, None).is_empty(), policy.resolve().is_ok());
+        prop_assert_eq!(broken_rules(&object, None).is_empty(), policy.validate().is_ok());
     }
 }

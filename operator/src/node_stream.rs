@@ -28,6 +28,7 @@ const UNANSWERED_POLLS: u32 = 8;
 const FAREWELL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq)]
+#[allow(clippy::large_enum_variant, reason = "nearly every event is a report")]
 pub enum NodeEvent {
     Connected(Welcome),
     Report(Report),

@@ -12,7 +12,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{CacheClusterStatus, L1, L3};
+use super::{Audit, Auth, CacheClusterStatus, EventSource, L1, L3, NetworkPolicy, Tls};
 use crate::field::{Amount, AtLeast, Cores, Count, DurationText, Size, in_order};
 use crate::names;
 use crate::schema::{self, Rule};
@@ -102,6 +102,20 @@ pub struct CacheClusterSpec {
     pub l3: Option<L3>,
     /// Who may connect.
     pub auth: Auth,
+    /// TLS on the client ports. Adding or removing it restarts the pods, one at a time; a new certificate does not.
+    /// When absent: they are plain. Traffic between nodes is always mutual TLS.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+    /// A NetworkPolicy for the nodes. When absent: none is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network_policy: Option<NetworkPolicy>,
+    /// What the nodes write down about their clients' operations.
+    pub audit: Audit,
+    /// Where invalidation events come from, each by exactly one of `webhook`, `nats`, `kafka` and `redis`. The
+    /// policies' `invalidation.rules` say what they remove.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32), transform = schema::keyed_by_name)]
+    pub events: Vec<EventSource>,
     /// The Service that clients connect to, which has the cluster's name.
     pub service: Service,
     /// A partial pod template, merged over the generated one: labels, tolerations, volumes, sidecars.
@@ -180,13 +194,6 @@ pub struct Failover {
     pub replace_after: DurationText,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Auth {
-    /// Whether clients must give a password. It is generated into the Secret `NAME-connection`.
-    pub required: bool,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Service {
@@ -258,6 +265,10 @@ impl Default for CacheClusterSpec {
             l1: L1::default(),
             l3: None,
             auth: Auth::default(),
+            tls: None,
+            network_policy: None,
+            audit: Audit::default(),
+            events: Vec::new(),
             service: Service::default(),
             pod_template: Map::new(),
         }
@@ -285,11 +296,5 @@ impl Default for Rebalance {
 impl Default for Failover {
     fn default() -> Self {
         Self { after: "2s".into(), replace_after: "1m".into() }
-    }
-}
-
-impl Default for Auth {
-    fn default() -> Self {
-        Self { required: true }
     }
 }

@@ -47,6 +47,18 @@ pub struct L3 {
     /// What becomes of the volumes when the cluster is deleted. Scaling in, or removing `l3`, always keeps them.
     #[serde(default)]
     pub when_deleted: WhenDeleted,
+    /// Encrypts keys and values on the volumes with AES-256-GCM. Adding it restarts the pods, one at a time; a new key
+    /// does not. When absent: they are stored as they are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub encryption: Option<Encryption>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Encryption {
+    /// A Secret with a key of 32 bytes under each id, raw or in hex or Base64, and under `current` the id to write with.
+    #[schemars(transform = &names::OBJECT)]
+    pub secret_name: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -63,6 +75,7 @@ pub struct ValidL3 {
     pub size: Quantity,
     pub storage_class_name: Option<String>,
     pub when_deleted: WhenDeleted,
+    pub keys_secret_name: Option<String>,
 }
 
 impl Default for L1 {
@@ -90,5 +103,8 @@ pub(super) fn read_l3(review: &mut Review, spec: &L3) -> ValidL3 {
         size: memory_quantity(size_bytes),
         storage_class_name: class.map(|name| review.take("spec.l3.storageClassName", names::OBJECT.read(name))),
         when_deleted: spec.when_deleted,
+        keys_secret_name: spec.encryption.as_ref().map(|encryption| {
+            review.take("spec.l3.encryption.secretName", names::OBJECT.read(&encryption.secret_name))
+        }),
     }
 }

@@ -2,16 +2,20 @@
 
 use std::time::Duration;
 
+use epsilon_control::access::AuditLevel;
+use epsilon_control::message::Settings;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
 use super::spec::{
     AUTOSCALED_REPLICAS, COPY_RATE, CPU, FAILOVER_DELAY, IMAGE_REQUIREMENT, MEMORY, PARTITIONS, PARTITIONS_REQUIREMENT,
     PERCENT, REPLICAS, REPLICATION_FACTOR, SCALE_UP_PERCENT, SCALING_DELAY, THREADS,
 };
-use super::{Autoscaling, CacheCluster, Failover, Service, ValidL3, pod_template, tiers};
+use super::{Autoscaling, CacheCluster, EventSource, Failover, NetworkPolicy, Service, Tls, User, ValidL3};
+use super::{access, events, network, pod_template, tiers};
 use crate::field::{cpu_quantity, memory_quantity};
 use crate::names;
 use crate::problems::{Problems, Review, refusal};
+use crate::references::Resolver;
 
 /// A cluster whose every value is in range and has its default.
 #[derive(Clone, Debug, PartialEq)]
@@ -41,6 +45,11 @@ pub struct ValidCluster {
     pub l1_max_entries: u64,
     pub l3: Option<ValidL3>,
     pub auth_required: bool,
+    pub users: Vec<User>,
+    pub tls: Option<Tls>,
+    pub network_policy: Option<NetworkPolicy>,
+    pub audit: AuditLevel,
+    pub events: Vec<EventSource>,
     pub service: Service,
     /// An object in the shape of a `PodTemplateSpec`, with no nulls and no unknown fields.
     pub pod_template: serde_json::Value,
@@ -71,6 +80,11 @@ impl CacheCluster {
         let (l1_bytes, l1_max_entries) = tiers::read_l1(&mut review, &spec.l1, memory_bytes);
         names::review_labels(&mut review, "spec.service.labels", &spec.service.labels);
         names::review_annotations(&mut review, "spec.service.annotations", spec.service.annotations.keys());
+        access::review(&mut review, &spec.auth.users);
+        events::review(&mut review, &spec.events);
+        let tls_secret_name = spec.tls.as_ref().and_then(|tls| tls.secret_name.as_deref());
+        names::OBJECT.review(&mut review, "spec.tls.secretName", tls_secret_name);
+        network::review_peers(&mut review, spec.network_policy.as_ref().map_or(&[], |policy| &policy.from));
 
         let cluster = ValidCluster {
             namespace: self.metadata.namespace.clone().unwrap_or_default(),
@@ -96,11 +110,25 @@ impl CacheCluster {
             l1_max_entries,
             l3: spec.l3.as_ref().map(|spec| tiers::read_l3(&mut review, spec)),
             auth_required: spec.auth.required,
+            users: spec.auth.users.clone(),
+            tls: spec.tls.clone(),
+            network_policy: spec.network_policy.clone(),
+            audit: access::read_audit(&spec.audit),
+            events: spec.events.clone(),
             service: spec.service.clone(),
             pod_template: pod_template::read(&mut review, &name, &spec.pod_template),
             name,
         };
         review.conclude(cluster)
+    }
+}
+
+impl ValidCluster {
+    /// Sets the users, the audit level and the sources of events, with what their Secrets hold.
+    pub fn resolve_into(&self, settings: &mut Settings, resolver: &mut Resolver<'_>) {
+        settings.users = access::resolve(resolver, &self.users);
+        settings.audit = self.audit;
+        settings.events = events::resolve(resolver, &self.events);
     }
 }
 

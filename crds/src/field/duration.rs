@@ -27,6 +27,20 @@ impl From<&str> for DurationText {
     }
 }
 
+impl DurationText {
+    /// In the largest units, such as `1h30m`.
+    pub fn from_ms(mut total_ms: u64) -> Self {
+        let mut text = String::new();
+        for (unit, unit_ms) in ["d", "h", "m", "s", "ms"].into_iter().zip(UNITS_MS) {
+            if total_ms >= unit_ms {
+                text += &format!("{}{unit}", total_ms / unit_ms);
+                total_ms %= unit_ms;
+            }
+        }
+        Self(if text.is_empty() { "0s".to_owned() } else { text })
+    }
+}
+
 fn parse(text: &str) -> Option<Duration> {
     static SYNTAX: LazyLock<Regex> = LazyLock::new(|| Regex::new(PATTERN).expect("the pattern is valid"));
     let parts = SYNTAX.captures(text).filter(|_| !text.is_empty())?;

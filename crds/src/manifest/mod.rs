@@ -1,9 +1,11 @@
 //! Checks manifests offline, as the API server and then the operator would.
 //!
 //! `files` finds the files and decodes them, `yaml` parses them and remembers lines, and `resource` judges one
-//! document. What takes several documents to see, a name used twice or a prefix claimed twice, is judged here.
+//! document. What takes several documents to see is judged here: a name used twice, a prefix claimed twice, or one of
+//! the `objects` that a resource names.
 
 mod files;
+mod objects;
 mod resource;
 mod yaml;
 
@@ -13,9 +15,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
 use epsilon_control::Policy;
+use epsilon_control::message::Settings;
 use jiff::Timestamp;
 
 use crate::claims::{Claimant, Verdict, settle_claims};
+use crate::references::{Gap, LastGood, Resolver};
+use crate::{ValidCluster, ValidPolicy};
+use objects::Objects;
 use resource::{Content, Resource};
 use yaml::Document;
 
@@ -25,6 +31,8 @@ pub struct Checked {
     pub findings: Vec<Finding>,
     /// The policies that are valid and hold their prefixes.
     pub policies: Vec<Policy>,
+    /// For a node that runs alone: the users, audit level and sources of events of the cluster among its files.
+    pub settings: Settings,
     /// How many clusters and policies were read, valid or not. Resources of other kinds are passed over.
     pub count: usize,
 }
@@ -47,7 +55,8 @@ pub fn check(paths: &[impl AsRef<Path>]) -> Checked {
 }
 
 /// Like [`check`], for a node that runs alone. It enforces every policy that it is given, so they all compete for
-/// prefixes and names, whichever cluster and namespace they were written for.
+/// prefixes and names, whichever cluster and namespace they were written for. A Secret or ConfigMap that it
+/// needs must be among the files.
 pub fn load(paths: &[impl AsRef<Path>]) -> Checked {
     Checker::new(Destination::LoneNode).run(paths)
 }
@@ -67,11 +76,20 @@ enum Destination {
     LoneNode,
 }
 
-/// A valid policy that has yet to win its prefixes.
-struct Candidate {
-    policy: Policy,
+/// A valid resource, and where it was written.
+struct Placed<T> {
+    valid: Box<T>,
     file: PathBuf,
-    prefix_lines: Vec<u64>,
+    document: Document,
+}
+
+/// What the files hold for one namespace.
+#[derive(Default)]
+struct Namespace {
+    objects: Objects,
+    clusters: Vec<Placed<ValidCluster>>,
+    /// By cluster. They have yet to win their prefixes.
+    policies: BTreeMap<String, Vec<Placed<ValidPolicy>>>,
 }
 
 struct Checker {
@@ -79,69 +97,117 @@ struct Checker {
     checked: Checked,
     /// Where each kind, namespace and name was first seen.
     defined: HashMap<(&'static str, String, String), String>,
-    /// By namespace and cluster.
-    candidates: BTreeMap<(String, String), Vec<Candidate>>,
+    namespaces: BTreeMap<String, Namespace>,
 }
 
 impl Checker {
     fn new(destination: Destination) -> Self {
-        Self { destination, checked: Checked::default(), defined: HashMap::new(), candidates: BTreeMap::new() }
+        Self { destination, checked: Checked::default(), defined: HashMap::new(), namespaces: BTreeMap::new() }
     }
 
     fn run(mut self, paths: &[impl AsRef<Path>]) -> Checked {
         for file in files::find(paths, &mut self.checked.findings) {
             match files::read(&file).and_then(|text| yaml::parse(&file, &text)) {
-                Ok(documents) => documents.iter().for_each(|document| self.take(&file, document)),
+                Ok(documents) => documents.into_iter().for_each(|document| self.take(&file, document)),
                 Err(finding) => self.checked.findings.push(finding),
             }
         }
-        for rivals in std::mem::take(&mut self.candidates).into_values() {
-            self.settle(rivals);
+        for Namespace { objects, clusters, policies } in std::mem::take(&mut self.namespaces).into_values() {
+            clusters.iter().for_each(|cluster| self.resolve_cluster(cluster, &objects));
+            policies.values().for_each(|rivals| self.settle(rivals, &objects));
         }
         self.checked.findings.sort();
         self.checked
     }
 
-    fn take(&mut self, file: &Path, document: &Document) {
+    fn take(&mut self, file: &Path, document: Document) {
         let at = |field: &str, message| Finding::at(file, document.line_of(field), field, message);
+        let scope = |name: String| if self.destination == Destination::Kubernetes { name } else { String::new() };
+        let written_namespace = document.value["metadata"]["namespace"].as_str().unwrap_or_default();
+        let namespace = self.namespaces.entry(scope(written_namespace.to_owned())).or_default();
+        namespace.objects.add(&document.value);
+
         let (resource, problems) = resource::judge(&document.value);
         self.checked.findings.extend(problems.into_iter().map(|problem| at(&problem.field, problem.message)));
-        let Some(Resource { kind, namespace, name, content }) = resource else { return };
+        let Some(resource) = resource else { return };
         self.checked.count += 1;
-        if matches!(content, Content::Invalid) {
+        if matches!(resource.content, Content::Invalid) {
             return;
         }
 
-        let scope = |name: String| if self.destination == Destination::Kubernetes { name } else { String::new() };
-        let identity = (kind, scope(namespace), name);
+        let Resource { kind, name, content, .. } = resource;
+        let identity = (kind, scope(resource.namespace), name);
         if let Some(first) = self.defined.get(&identity) {
             let message = format!("the {kind} {} is already defined at {first}; rename or remove one", identity.2);
             return self.checked.findings.push(at("metadata.name", message));
         }
-        if let Content::Policy { cluster, policy } = content {
-            let lines = (0..policy.prefixes.len()).map(|index| document.line_of(&format!("spec.prefixes[{index}]")));
-            let candidate = Candidate { prefix_lines: lines.collect(), file: file.to_owned(), policy: *policy };
-            self.candidates.entry((identity.1.clone(), scope(cluster))).or_default().push(candidate);
-        }
         self.defined.insert(identity, format!("{}:{}", file.display(), document.line_of("metadata.name")));
+        let file = file.to_owned();
+        match content {
+            Content::Cluster(valid) => namespace.clusters.push(Placed { valid, file, document }),
+            Content::Policy { cluster, policy: valid } => {
+                namespace.policies.entry(scope(cluster)).or_default().push(Placed { valid, file, document });
+            }
+            Content::Invalid => {}
+        }
     }
 
-    fn settle(&mut self, rivals: Vec<Candidate>) {
+    fn resolve_cluster(&mut self, cluster: &Placed<ValidCluster>, objects: &Objects) {
+        let (mut settings, mut resolver) = (Settings::default(), Resolver::new(objects, LastGood::default()));
+        cluster.valid.resolve_into(&mut settings, &mut resolver);
+        self.report(cluster, resolver);
+        if self.destination == Destination::LoneNode && settings != Settings::default() {
+            if self.checked.settings != Settings::default() {
+                let message = "an earlier CacheCluster has users, events or an audit level too, and a node takes one";
+                self.checked.findings.push(cluster.finding("metadata.name", message.to_owned()));
+            }
+            self.checked.settings = settings;
+        }
+    }
+
+    fn settle(&mut self, rivals: &[Placed<ValidPolicy>], objects: &Objects) {
         let moments = (0..).map_while(|second| Timestamp::from_second(second).ok());
-        let claimants = rivals.iter().zip(moments).map(|(rival, created)| Claimant { policy: &rival.policy, created });
-        let verdicts = settle_claims(&claimants.collect::<Vec<_>>());
-        for (Candidate { policy, file, prefix_lines }, verdict) in rivals.into_iter().zip(verdicts) {
+        let claimants =
+            rivals.iter().zip(moments).map(|(rival, created)| Claimant { policy: &rival.valid.policy, created });
+        for (rival, verdict) in rivals.iter().zip(settle_claims(&claimants.collect::<Vec<_>>())) {
+            let prefixes = &rival.valid.policy.prefixes;
             let index = match &verdict {
                 Verdict::Accepted => {
-                    self.checked.policies.push(policy);
+                    self.resolve_policy(rival, objects);
                     continue;
                 }
-                Verdict::Lost { prefix, .. } => policy.prefixes.iter().position(|own| own == prefix).unwrap_or(0),
+                Verdict::Lost { prefix, .. } => prefixes.iter().position(|own| own == prefix).unwrap_or(0),
                 Verdict::TooMany => 0,
             };
-            let field = format!("spec.prefixes[{index}]");
-            self.checked.findings.push(Finding::at(&file, prefix_lines[index], &field, verdict.to_string()));
+            self.checked.findings.push(rival.finding(&format!("spec.prefixes[{index}]"), verdict.to_string()));
         }
+    }
+
+    fn resolve_policy(&mut self, policy: &Placed<ValidPolicy>, objects: &Objects) {
+        let mut resolver = Resolver::new(objects, LastGood::default());
+        self.checked.policies.push(policy.valid.resolve(&mut resolver));
+        if let Some(warmup) = policy.valid.warmup.as_ref().filter(|_| self.destination == Destination::Kubernetes) {
+            warmup.input(&mut resolver);
+        }
+        self.report(policy, resolver);
+    }
+
+    /// In Kubernetes, an object that is not among the files may well exist.
+    fn report<T>(&mut self, resource: &Placed<T>, resolver: Resolver<'_>) {
+        for Gap { problem, is_missing, .. } in resolver.finish().0 {
+            let message = match (is_missing, self.destination) {
+                (true, Destination::Kubernetes) => continue,
+                (true, Destination::LoneNode) => format!("{}; add it to these files", problem.message),
+                (false, _) => problem.message,
+            };
+            self.checked.findings.push(resource.finding(&problem.field, message));
+        }
+    }
+}
+
+impl<T> Placed<T> {
+    fn finding(&self, field: &str, message: String) -> Finding {
+        Finding::at(&self.file, self.document.line_of(field), field, message)
     }
 }
 

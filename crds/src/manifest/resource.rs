@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
-use epsilon_control::Policy;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
@@ -11,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::problems::{Problem, Problems, Review, refusal};
 use crate::schema::{self, structure};
-use crate::{CacheCluster, CachePolicy, GROUP, names};
+use crate::{CacheCluster, CachePolicy, GROUP, ValidCluster, ValidPolicy, names};
 
 const CLUSTER: &str = "CacheCluster";
 const POLICY: &str = "CachePolicy";
@@ -28,8 +27,8 @@ pub(super) struct Resource {
 
 pub(super) enum Content {
     Invalid,
-    Cluster,
-    Policy { cluster: String, policy: Box<Policy> },
+    Cluster(Box<ValidCluster>),
+    Policy { cluster: String, policy: Box<ValidPolicy> },
 }
 
 /// The resource, unless the document is not one of Epsilon's, and what is wrong with the document.
@@ -49,10 +48,10 @@ pub(super) fn judge(document: &Value) -> (Option<Resource>, Vec<Problem>) {
 
     let mut problems = review.into_problems();
     let content = if kind == CLUSTER {
-        read_values(&mut problems, object, |cluster: CacheCluster| cluster.validate().map(|_| Content::Cluster))
+        read_values(&mut problems, object, |cluster: CacheCluster| Ok(Content::Cluster(Box::new(cluster.validate()?))))
     } else {
         read_values(&mut problems, object, |policy: CachePolicy| {
-            Ok(Content::Policy { policy: Box::new(policy.resolve()?), cluster: policy.spec.cluster })
+            Ok(Content::Policy { policy: Box::new(policy.validate()?), cluster: policy.spec.cluster })
         })
     };
     let (namespace, name) = (metadata.namespace.unwrap_or_default(), metadata.name.unwrap_or_default());
@@ -113,7 +112,12 @@ fn read_values<T: DeserializeOwned>(
 ) -> Content {
     match serde_json::from_value(object).map(read) {
         Ok(Ok(content)) if problems.is_empty() => return content,
-        Ok(Err(more)) => problems.extend(more),
+        Ok(Err(more)) => {
+            // A field of the wrong type was dropped, so its parent would be blamed for lacking it.
+            let parents: HashSet<_> =
+                problems.iter().filter_map(|found| Some(found.field.rsplit_once('.')?.0.to_owned())).collect();
+            problems.extend(more.into_iter().filter(|problem| !parents.contains(&problem.field)));
+        }
         Err(error) if problems.is_empty() => {
             problems.push(Problem { field: String::new(), message: error.to_string() })
         }

@@ -11,14 +11,16 @@ use serde::{Deserialize, Serialize};
 
 use epsilon_control::policy::{DATABASE_COUNT, MAX_VALUE_BYTES};
 
-use super::{CachePolicyStatus, Compression, L1, Tier, Write, tiers};
+use super::{
+    CachePolicyStatus, Compression, Invalidation, L1, Mode, Origin, Tier, Warmup, Write, origin, tiers, warmup,
+};
 use crate::cluster::REPLICATION_FACTOR;
 use crate::field::{Amount, AtLeast, Count, DurationText, Share, Size, in_order};
 use crate::names;
 use crate::schema::{self, Rule};
 
-pub(super) const MAX_PREFIXES: usize = 64;
-pub(super) const MAX_PREFIX_LENGTH: usize = 256;
+pub(crate) const MAX_PREFIXES: usize = 64;
+pub(crate) const MAX_PREFIX_LENGTH: usize = 256;
 pub(super) const DATABASE: Count<u8> = Count(0, DATABASE_COUNT - 1);
 pub(super) const TTL: AtLeast = AtLeast("1ms");
 pub(super) const JITTER_PERCENT: Count<u8> = Count(0, 99);
@@ -27,7 +29,7 @@ pub(super) const FREQUENCY_WINDOW: AtLeast = AtLeast("1s");
 pub(super) const QUOTA: Share = Share(Size(1 << 10, 512 << 40));
 pub(super) const ENTRIES: Count<u64> = Count(1, 1_000_000_000_000);
 pub(super) const GROUPS: Count<u32> = Count(1, 1_000_000);
-pub(super) const REQUEST_RATE: Count<u64> = Count(1, 1_000_000_000);
+pub(crate) const REQUEST_RATE: Count<u64> = Count(1, 1_000_000_000);
 pub(super) const ENTRY_SIZE: Size = Size(1, MAX_VALUE_BYTES);
 
 /// Which keys the policy governs, and how.
@@ -54,7 +56,8 @@ pub(super) const ENTRY_SIZE: Size = Size(1, MAX_VALUE_BYTES);
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
-#[schemars(transform = tiers::l1_needs_its_tier())]
+#[schemars(transform = tiers::l1_needs_its_tier(), transform = origin::shadow_needs_an_origin())]
+#[schemars(transform = warmup::keys_need_an_origin(), transform = warmup::l3_needs_its_tiers())]
 pub struct CachePolicySpec {
     /// The name of a CacheCluster in the same namespace. The policy waits until that exists.
     #[schemars(length(max = 253))]
@@ -71,6 +74,10 @@ pub struct CachePolicySpec {
     #[schemars(length(min = 1, max = DATABASE_COUNT), inner(range(min = DATABASE.0, max = DATABASE.1)))]
     #[schemars(extend("x-kubernetes-list-type" = "set"))]
     pub databases: Option<Vec<i32>>,
+    /// Under `Shadow`, hits are also compared with the origin in the background. Under `Bypass` nothing is cached and
+    /// no warm-up runs, and leaving it brings no old value back.
+    #[serde(default)]
+    pub mode: Mode,
     /// How long keys live.
     #[serde(default)]
     pub ttl: Ttl,
@@ -98,6 +105,15 @@ pub struct CachePolicySpec {
     /// How strings are compressed, in memory and on disk. Clients never see it.
     #[serde(default)]
     pub compression: Compression,
+    /// Where a read that misses gets its value. When absent: no read-through.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
+    /// How the policy's keys are invalidated, and by which events.
+    #[serde(default)]
+    pub invalidation: Invalidation,
+    /// Fills the cache, once for each change of this block and on its schedule. When absent: no warm-up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warmup: Option<Warmup>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -218,11 +234,12 @@ impl JsonSchema for CachePolicy {
 
 impl Default for Eviction {
     fn default() -> Self {
+        let unmatched = epsilon_control::policy::Eviction::default();
         Self {
             algorithm: EvictionAlgorithm::default(),
-            priority: 5,
-            only_expiring: false,
-            frequency_window: "1h".into(),
+            priority: unmatched.priority.into(),
+            only_expiring: unmatched.only_expiring,
+            frequency_window: DurationText::from_ms(unmatched.frequency_window_ms),
             max_groups_per_owner: None,
         }
     }

@@ -1,6 +1,6 @@
 //! What the operator reports about a policy.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +31,9 @@ pub struct CachePolicyStatus {
     pub expirations: String,
     /// The figures of each of `tiers`.
     pub by_tier: Vec<TierStatus>,
+    /// How the origin fares. Absent when the policy has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<OriginStatus>,
     /// The latest warm-up. Absent when there has been none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warm_up: Option<WarmUpStatus>,
@@ -59,9 +62,59 @@ pub struct TierStatus {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
+pub struct OriginStatus {
+    /// The number of fetches.
+    pub calls: String,
+    /// The number of fetches that failed.
+    pub failures: String,
+    /// The mean time of a fetch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency: Option<String>,
+    /// The number of reads that were answered with a value past its TTL.
+    pub stale_hits: String,
+    /// Under `Shadow`: the number of hits that were compared with the origin.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub comparisons: Option<String>,
+    /// Under `Shadow`: the share of those that differed, such as `0.4%`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mismatch_rate: Option<String>,
+    /// The number of nodes that have stopped asking the origin for a while, since it fails.
+    pub open_breakers: i32,
+    /// Why the origin cannot be used at all, such as a file that does not parse.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fault: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
 pub struct WarmUpStatus {
-    /// How it ended, such as `Succeeded`.
+    /// `Running`, `Succeeded` or `Failed`, or `DryRun` for a dry run that succeeded.
     pub result: String,
+    /// The run's Job, whose log shows its progress.
+    pub job: String,
+    /// When the Job was made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start_time: Option<Time>,
+    /// When it ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub completion_time: Option<Time>,
+    /// The number of keys that it loaded, or in a dry run would have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub loaded: Option<i64>,
+    /// The number of keys that the cache had already, or that the origin does not have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub skipped: Option<i64>,
+    /// The number of keys that could not be loaded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failed: Option<i64>,
+    /// Why it failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    /// Stands for the `warmup` block for which a Job was last made, so that none is made for it again.
+    pub revision: String,
+    /// The value of the annotation `cache.epsilon.dev/warm` for which a Job was last made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request: Option<String>,
 }
 
 impl Default for CachePolicyStatus {
@@ -77,6 +130,7 @@ impl Default for CachePolicyStatus {
             evictions: String::new(),
             expirations: String::new(),
             by_tier: Vec::new(),
+            origin: None,
             warm_up: None,
             last_valid_spec: None,
         }

@@ -5,5 +5,5 @@ mod resource;
 mod rule;
 pub(crate) mod structure;
 
-pub(crate) use resource::{conditions, inlined, resource};
-pub(crate) use rule::Rule;
+pub(crate) use resource::{conditions, inlined, keyed_by_name, resource};
+pub(crate) use rule::{OneOf, Rule};

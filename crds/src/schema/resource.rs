@@ -57,6 +57,12 @@ pub(crate) fn conditions(schema: &mut Schema) {
     schema.insert("x-kubernetes-list-map-keys".into(), json!(["type"]));
 }
 
+/// Makes a list a map by name, in which the API server refuses a name that is there twice.
+pub(crate) fn keyed_by_name(schema: &mut Schema) {
+    schema.insert("x-kubernetes-list-type".into(), json!("map"));
+    schema.insert("x-kubernetes-list-map-keys".into(), json!(["name"]));
+}
+
 fn forbid_null(schema: &mut Schema) {
     if let Some(Value::Array(types)) = schema.get("type")
         && let Some(only) = types.iter().find(|name| *name != "null").cloned()

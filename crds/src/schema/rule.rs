@@ -5,6 +5,8 @@ use schemars::transform::Transform;
 use serde::Serialize;
 use serde_json::json;
 
+use crate::problems::Review;
+
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Rule {
@@ -35,5 +37,34 @@ impl Transform for Rule {
     fn transform(&mut self, schema: &mut Schema) {
         let rules = schema.ensure_object().entry("x-kubernetes-validations").or_insert(json!([]));
         rules.as_array_mut().expect("the rules are a list").push(json!(self));
+    }
+}
+
+/// Fields of an object, of which it must have exactly one.
+#[derive(Clone, Copy)]
+pub(crate) struct OneOf<const N: usize>(pub [&'static str; N]);
+
+impl<const N: usize> OneOf<N> {
+    fn requirement(self) -> String {
+        format!("must have exactly one of {} and {}", self.0[..N - 1].join(", "), self.0[N - 1])
+    }
+
+    /// The only one of `values`, which are in the order of the fields.
+    pub fn read<T>(self, review: &mut Review, field: &str, values: [Option<T>; N]) -> Option<T> {
+        let given: Vec<_> =
+            self.0.into_iter().zip(&values).filter_map(|(name, value)| value.as_ref().map(|_| name)).collect();
+        match given.len() {
+            1 => return values.into_iter().flatten().next(),
+            0 => review.refuse(field, self.requirement()),
+            _ => review.refuse(field, format!("{}, not {}", self.requirement(), given.join(" and "))),
+        }
+        None
+    }
+}
+
+impl<const N: usize> Transform for OneOf<N> {
+    fn transform(&mut self, schema: &mut Schema) {
+        let count = self.0.map(|name| format!("(has(self.{name}) ? 1 : 0)")).join(" + ");
+        Rule::new(format!("{count} == 1"), self.requirement()).transform(schema);
     }
 }

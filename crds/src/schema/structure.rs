@@ -68,6 +68,7 @@ fn unknown_field(name: &str, known: &Map<String, Value>) -> String {
     let names = || known.keys().map(String::as_str);
     match nearest(name, names()) {
         Some(near) => format!("unknown field; did you mean {near}?"),
+        None if known.is_empty() => "unknown field; there are no fields here".to_owned(),
         None => format!("unknown field; the fields here are {}", names().collect::<Vec<_>>().join(", ")),
     }
 }

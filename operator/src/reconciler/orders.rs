@@ -57,7 +57,7 @@ mod tests {
 
     fn settings_of(spec: Value, pod: PodFacts) -> Settings {
         let on_disk = serde_json::from_value(json!({"cluster": "shop", "prefixes": [""], "tiers": ["L3"]})).unwrap();
-        let policy = CachePolicy::new("archive", on_disk).resolve().unwrap();
+        let policy = CachePolicy::new("archive", on_disk).validate().unwrap().policy;
         settings(&shop(spec), &Password("secret".to_owned()), vec![policy], &[pod])
     }
 

@@ -156,7 +156,7 @@ impl Known {
     }
 
     fn accept(&mut self, resource: &CachePolicy) -> Result<(), String> {
-        self.policy = Some(resource.resolve().map_err(|problems| problems.to_string())?);
+        self.policy = Some(resource.validate().map_err(|problems| problems.to_string())?.policy);
         self.valid_spec = serde_json::to_string(&resource.spec).ok();
         Ok(())
     }

@@ -6,21 +6,42 @@ use super::spec::{
     DATABASE, ENTRIES, ENTRY_SIZE, FREQUENCY_WINDOW, GROUPS, JITTER_PERCENT, MAX_PREFIX_LENGTH, MAX_PREFIXES, PRIORITY,
     QUOTA, REQUEST_RATE, TTL,
 };
-use super::{CachePolicy, Eviction, EvictionAlgorithm, Limits, Replication, ReplicationMode, Ttl, tiers};
+use super::{CachePolicy, Eviction, EvictionAlgorithm, Limits, Replication, ReplicationMode, Ttl};
+use super::{Origin, ValidWarmup, invalidation, origin, tiers, warmup};
 use crate::cluster::REPLICATION_FACTOR;
 use crate::field::DurationText;
 use crate::names;
 use crate::problems::{Problems, Review, refusal};
+use crate::references::Resolver;
 
 /// Every node compiles every pattern, and may hold thousands of them.
 const MAX_COMPILED_PATTERN_BYTES: usize = 1 << 20;
 
+/// A policy whose every value is in range and has its default.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ValidPolicy {
+    /// Its origin still lacks what [`ValidPolicy::resolve`] reads from a Secret or ConfigMap.
+    pub policy: resolved::Policy,
+    pub warmup: Option<ValidWarmup>,
+    written_origin: Option<Origin>,
+}
+
+impl ValidPolicy {
+    /// The policy for the nodes. If its origin's Secret or ConfigMap cannot be had, all else in it still holds.
+    pub fn resolve(&self, resolver: &mut Resolver<'_>) -> resolved::Policy {
+        let mut policy = self.policy.clone();
+        let origin = self.written_origin.as_ref().zip(policy.origin.take());
+        policy.origin = origin.and_then(|(written, origin)| origin::complete(resolver, written, origin));
+        policy
+    }
+}
+
 impl CachePolicy {
     /// Repeats the schema's checks of values, since an object may predate them, and adds those that CEL cannot make.
-    pub fn resolve(&self) -> Result<resolved::Policy, Problems> {
+    pub fn validate(&self) -> Result<ValidPolicy, Problems> {
         let (spec, mut review) = (&self.spec, Review::default());
         review.take("spec.cluster", names::CLUSTER.read(&spec.cluster));
-        let policy = resolved::Policy {
+        let mut policy = resolved::Policy {
             name: review.take("metadata.name", names::OBJECT.read(self.metadata.name.as_deref().unwrap_or(""))),
             prefixes: read_prefixes(&mut review, &spec.prefixes),
             databases: spec
@@ -35,9 +56,14 @@ impl CachePolicy {
             replication: read_replication(&mut review, &spec.replication),
             eviction: read_eviction(&mut review, &spec.eviction),
             limits: read_limits(&mut review, &spec.limits),
-            ..resolved::Policy::default()
+            mode: origin::read_mode(&mut review, spec),
+            origin: spec.origin.as_ref().and_then(|written| origin::read(&mut review, written)),
+            invalidation: invalidation::read(&mut review, &spec.invalidation, &spec.prefixes),
+            warmup: None,
         };
-        review.conclude(policy)
+        let warmup = warmup::read(&mut review, spec, &policy);
+        policy.warmup = warmup.as_ref().and_then(ValidWarmup::preparation);
+        review.conclude(ValidPolicy { policy, warmup, written_origin: spec.origin.clone() })
     }
 }
 
