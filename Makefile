@@ -79,6 +79,7 @@ generate: ## Rewrite the generated files
 
 unit: ## Run the tests that need no Kubernetes; TEST=filter picks some
 	@command -v openssl >/dev/null || e2e/kubernetes/install-packages openssl
+	@command -v redis-server >/dev/null || e2e/kubernetes/install-packages redis-server
 	$(CARGO_TEST) -- --skip generated $(TEST)
 
 simulate: ## Simulate faults for SEEDS=1000 seeds, or replay SEED=number
