@@ -55,7 +55,7 @@ impl Dialer {
     }
 
     /// Callers connect to exactly these, so a name cannot change its answer between the check and the call.
-    pub(crate) async fn resolve(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, FetchError> {
+    pub async fn resolve(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, FetchError> {
         let found = match literal(host) {
             Some(address) => vec![address],
             None => {
