@@ -50,7 +50,7 @@ pub fn announced_separator(line: &str) -> Option<char> {
 
 /// The first line that names the most of the wanted columns, and the records below it.
 fn find_header<'a>(text: &'a str, table: &Table) -> Result<(Record<'a>, Records<'a>), Flaw> {
-    let (first_line, _) = text::filled_lines(text).next().ok_or((1, Cause::Empty))?;
+    let first_line = text::filled_lines(text).next().map_or(1, |(number, _)| number);
     let announced = text.lines().nth(first_line - 1).and_then(announced_separator);
     let separators = announced.as_ref().map_or(&SEPARATORS[..], std::slice::from_ref);
     let fit = |header: &Record| {

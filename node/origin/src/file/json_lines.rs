@@ -18,6 +18,9 @@ pub fn is_json(text: &str, file_name: &str) -> bool {
 }
 
 pub fn read(text: &str, table: &Table, rows: &mut Builder) -> Result<(), Flaw> {
+    if let Some((number, _)) = text::filled_lines(text).next().filter(|(_, line)| line.starts_with('[')) {
+        return Err((number, Cause::JsonArray));
+    }
     // Lines above the first brace are a title, unless there is nothing else.
     let title_lines = text::filled_lines(text).position(|(_, line)| line.contains('{')).unwrap_or(0);
     for (number, line) in text::filled_lines(text).skip(title_lines) {

@@ -27,11 +27,13 @@ pub struct FileError {
 pub enum Cause {
     #[error("this is a workbook, an archive or other binary data; save it as CSV or plain text in UTF-8")]
     Binary,
+    #[error("there is a NUL character, so this is not plain text; save it as CSV or plain text in UTF-8")]
+    Nul,
     #[error("the text is not valid {0}; save the file as UTF-8")]
     Malformed(&'static str),
     #[error("the text is not UTF-8, and its code page cannot be told for sure; save the file as UTF-8")]
     UnknownCodePage,
-    #[error("the file is empty; it needs a header that names its columns")]
+    #[error("the file is empty")]
     Empty,
     #[error("no column is named {0:?}; check keyColumn and valueColumn against the header")]
     NoColumn(String),
@@ -51,6 +53,8 @@ pub enum Cause {
     DuplicateKey(usize),
     #[error("not valid JSON at character {0}; JSON Lines has one whole object on each line")]
     NotJson(usize),
+    #[error("this is a JSON array; write one object on each line, with no brackets or commas around them")]
+    JsonArray,
     #[error("the object has no field {0:?}, or several that differ only in case or spacing")]
     NoField(String),
     #[error("the key must be a string or a number")]
@@ -67,6 +71,9 @@ type Flaw = (usize, Cause);
 /// Reads CSV or JSON Lines, whichever `bytes` holds.
 pub fn read_table(bytes: &[u8], table: &Table) -> Result<Rows, FileError> {
     let rows = text::decode(bytes, &table.file_name).and_then(|text| {
+        if text.trim().is_empty() {
+            return Err((1, Cause::Empty));
+        }
         let mut rows = rows::Builder::new(text.len(), table.value_column.is_none());
         let read = if json_lines::is_json(&text, &table.file_name) { json_lines::read } else { csv::read };
         read(&text, table, &mut rows)?;

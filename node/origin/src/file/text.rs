@@ -29,7 +29,7 @@ pub fn decode(bytes: &[u8], file_name: &str) -> Result<String, Flaw> {
     let text = unify_line_ends(text.trim_start_matches(BYTE_ORDER_MARK).trim_end_matches([END_OF_FILE, '\0']))
         .replace("\n\u{feff}", "\n");
     match text.find('\0') {
-        Some(offset) => Err((line_after(&text[..offset]), Cause::Binary)),
+        Some(offset) => Err((line_after(&text[..offset]), Cause::Nul)),
         None => Ok(text),
     }
 }
@@ -54,7 +54,7 @@ fn unicode_form(bytes: &[u8]) -> Option<&'static Encoding> {
     let pairs = bytes.as_chunks::<2>().0;
     let little = pairs.iter().filter(|pair| matches!(pair, [1..0x80, 0])).count();
     let big = pairs.iter().filter(|pair| matches!(pair, [0, 1..0x80])).count();
-    if little.max(big) * 50 > pairs.len() {
+    if little.max(big) > pairs.len() / 50 + 1 || little.max(big) == pairs.len() && !pairs.is_empty() {
         return Some(if little > big { UTF_16LE } else { UTF_16BE });
     }
     // UTF-8 with a few bad bytes is damaged, and reading it as a code page would garble the rest.

@@ -84,8 +84,9 @@ fn without_a_value_column_the_value_is_the_row_as_json() {
 
 #[test]
 fn what_cannot_be_read_for_sure_is_refused_with_its_line_and_cause() {
-    let cases: [(&[u8], usize, Cause); 15] = [
+    let cases: [(&[u8], usize, Cause); 16] = [
         (b" \n", 1, Cause::Empty),
+        (b"code,name\nAT,Austria\nBE,Belgium\0\n", 3, Cause::Nul),
         (b"PK\x03\x04", 1, Cause::Binary),
         (b"code,name\r\nA,\xc3\xa9\xc3\xa9\r\nB,\xe9\r\n", 3, Cause::Malformed("UTF-8")),
         (b"Title\ncode;label\n", 2, Cause::NoColumn("name".into())),
@@ -97,7 +98,7 @@ fn what_cannot_be_read_for_sure_is_refused_with_its_line_and_cause() {
         (b"code,name\n,x\n", 2, Cause::EmptyKey),
         (b"code,name\nA,x\n\nA,y\n", 4, Cause::DuplicateKey(2)),
         (b"{\"code\":1,\"name\":2}\n{\"code\":", 2, Cause::NotJson(8)),
-        (b"[\n{\"code\":1,\"name\":2},\n", 2, Cause::NotJson(20)),
+        (b"[\n{\"code\":1,\"name\":2},\n", 1, Cause::JsonArray),
         (b"{\"code\":1}", 1, Cause::NoField("name".into())),
         (b"{\"code\":[],\"name\":2}", 1, Cause::KeyNotText),
     ];
