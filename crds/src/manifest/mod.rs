@@ -21,7 +21,7 @@ use jiff::Timestamp;
 use crate::claims::{Claimant, Verdict, settle_claims};
 use crate::references::{Gap, LastGood, Resolver};
 use crate::{ValidCluster, ValidPolicy};
-use objects::Objects;
+pub use objects::Objects;
 use resource::{Content, Resource};
 use yaml::Document;
 
@@ -33,6 +33,10 @@ pub struct Checked {
     pub policies: Vec<Policy>,
     /// For a node that runs alone: the users, audit level and sources of events of the cluster among its files.
     pub settings: Settings,
+    /// Those of `policies`.
+    pub warmups: Vec<crate::policy::ValidWarmup>,
+    /// For a node that runs alone: the Secrets and ConfigMaps among its files.
+    pub objects: Objects,
     /// How many clusters and policies were read, valid or not. Resources of other kinds are passed over.
     pub count: usize,
 }
@@ -115,6 +119,9 @@ impl Checker {
         for Namespace { objects, clusters, policies } in std::mem::take(&mut self.namespaces).into_values() {
             clusters.iter().for_each(|cluster| self.resolve_cluster(cluster, &objects));
             policies.values().for_each(|rivals| self.settle(rivals, &objects));
+            if self.destination == Destination::LoneNode {
+                self.checked.objects = objects;
+            }
         }
         self.checked.findings.sort();
         self.checked
@@ -186,6 +193,7 @@ impl Checker {
     fn resolve_policy(&mut self, policy: &Placed<ValidPolicy>, objects: &Objects) {
         let mut resolver = Resolver::new(objects, LastGood::default());
         self.checked.policies.push(policy.valid.resolve(&mut resolver));
+        self.checked.warmups.extend(policy.valid.warmup.clone());
         if let Some(warmup) = policy.valid.warmup.as_ref().filter(|_| self.destination == Destination::Kubernetes) {
             warmup.input(&mut resolver);
         }

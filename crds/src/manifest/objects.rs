@@ -9,8 +9,8 @@ use serde_json::Value;
 use crate::references::{Entries, Kind, Lookup, Reference, Unavailable};
 
 /// Those of one namespace.
-#[derive(Default)]
-pub(super) struct Objects(BTreeMap<Reference, Result<Arc<Entries>, Unavailable>>);
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Objects(BTreeMap<Reference, Result<Arc<Entries>, Unavailable>>);
 
 #[derive(Clone, Copy)]
 enum Encoding {
