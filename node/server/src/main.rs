@@ -52,6 +52,10 @@ fn main() -> ExitCode {
     memory::huge_pages::allow(false);
     match Options::parse() {
         Options::Check { paths } => check(&paths),
+        Options::Warm(options) => {
+            start_logging();
+            epsilon_warm::run(*options)
+        }
         Options::Serve(options) => {
             start_logging();
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();

@@ -20,6 +20,8 @@ pub enum Options {
         #[arg(required = true, value_name = "FILE")]
         paths: Vec<PathBuf>,
     },
+    /// Run a policy's warm-up against a running cache.
+    Warm(Box<epsilon_warm::Options>),
 }
 
 #[derive(Args)]
