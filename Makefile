@@ -7,6 +7,7 @@ export PROFILE ?= release
 ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"/{n;s/version = "\(.*\)"/\1/p;}' Cargo.lock)
 export ROCKSDB_LIB_DIR ?= $(HOME)/.cache/epsilon/rocksdb-$(ROCKSDB_VERSION)
 export ROCKSDB_STATIC ?= 1
+EPSILON_TOOLS ?= $(HOME)/.cache/epsilon/tools
 IMAGE_ROOT ?= bin/image-root
 SEEDS ?= 1000
 E2E_THREADS ?= 5
@@ -15,10 +16,10 @@ ifeq ($(filter $(PROFILE),release debug),)
 $(error PROFILE is "$(PROFILE)"; it must be release or debug)
 endif
 
-PROGRAMS := epsilon-operator epsilon-node
+PROGRAMS := epsilon-operator epsilon-node kubectl-epsilon
 CLUSTER := $(CURDIR)/e2e/kubernetes/cluster
 SCRIPTS := .ci/run node/disk/build-rocksdb e2e/simulation/plant-bugs e2e/clients/install e2e/clients/redis-tools \
-	$(addprefix e2e/kubernetes/,cluster demo image-root install-packages)
+	e2e/tools/install $(addprefix e2e/kubernetes/,cluster demo image-root install-packages)
 
 # Every cargo command names the whole workspace: with fewer packages, features change and dependencies are rebuilt.
 CARGO_TEST := cargo test --workspace --locked
@@ -39,6 +40,7 @@ build run lint drift generate unit simulate e2e bench bench-cluster: rocksdb
 
 build: ## Build the programs into bin/
 	$(call build,$(PROFILE),$(PROGRAMS))
+	ln -sf kubectl-epsilon bin/kubectl_complete-epsilon
 
 run: ## Run one node on 127.0.0.1 with the example policies, and no Kubernetes
 	$(call build,$(PROFILE),epsilon-node)
@@ -86,7 +88,9 @@ simulate: ## Simulate faults for SEEDS=1000 seeds, or replay SEED=number
 	$(call build,release,epsilon-simulation)
 	bin/epsilon-simulation $(if $(SEED),--seed $(SEED),--seeds $(SEEDS))
 
-e2e: cluster-up ## Run the end-to-end suite and leave the Kubernetes up; TEST=filter picks some tests
+e2e: build cluster-up ## Run the end-to-end suite and leave the Kubernetes up; TEST=filter picks some tests
+	e2e/tools/install $(EPSILON_TOOLS)
+	PATH="$(CURDIR)/bin:$(EPSILON_TOOLS):$$PATH" \
 	$(CARGO_TEST) --test kubernetes --config "target.'cfg(unix)'.runner = ['$(CLUSTER)', 'exec']" \
 		-- --ignored --test-threads $(E2E_THREADS) $(TEST)
 
@@ -102,7 +106,7 @@ bench: ## Measure one node beside its peers; BENCH="--only pipelined,memory" pic
 	$(call build,release,epsilon-node epsilon-bench)
 	bin/epsilon-bench --node bin/epsilon-node --valkey "$$(python3 e2e/compatibility/yardstick.py)" $(BENCH)
 
-bench-cluster: cluster-up ## Time failover, rebalancing and L1 on the local Kubernetes
+bench-cluster: cluster-up ## Measure failover, rebalancing, L1 and the operator on the local Kubernetes
 	$(call build,$(PROFILE),epsilon-bench-cluster)
 	$(CLUSTER) exec bin/epsilon-bench-cluster $(BENCH)
 
