@@ -1,10 +1,11 @@
-//! Times failover, rebalancing and L1 on the local Kubernetes, and prints Markdown tables. `make bench-cluster` runs it.
+//! Measures failover, rebalancing, L1 and the operator on the local Kubernetes. `make bench-cluster` runs it.
 //!
 //! - [`probe`] is a client that records when each of its requests was answered.
-//! - [`failover`], [`rebalance`] and [`hot_key`] each run one round on a new cluster.
+//! - [`failover`], [`rebalance`], [`hot_key`] and [`operator`] each run one round in a new namespace.
 
 mod failover;
 mod hot_key;
+mod operator;
 mod probe;
 mod rebalance;
 
@@ -14,7 +15,7 @@ use epsilon_scenarios::{Namespace, scenario_alone};
 
 use crate::failover::Fault;
 
-/// Times failover, rebalancing and L1 on the local Kubernetes. Prints Markdown.
+/// Measures failover, rebalancing, L1 and the operator on the local Kubernetes. Prints Markdown.
 #[derive(Parser)]
 #[command(name = "epsilon-bench-cluster")]
 struct Arguments {
@@ -24,6 +25,9 @@ struct Arguments {
     /// How many times each is measured, each time on a new cluster.
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
+    /// For the operator's benchmark: how many clusters, each with ten policies.
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    clusters: u16,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -38,10 +42,12 @@ enum Benchmark {
     Rebalance,
     /// Latency of a hot key on a node that does not own it
     L1,
+    /// The operator's memory and reaction time, with many clusters that have no nodes
+    Operator,
 }
 
 fn main() -> Result<()> {
-    let Arguments { only, rounds } = Arguments::parse();
+    let Arguments { only, rounds, clusters } = Arguments::parse();
     println!("| | median | least | most | target |\n|---|--:|--:|--:|---|");
     for benchmark in if only.is_empty() { Benchmark::value_variants() } else { &only } {
         match benchmark {
@@ -51,6 +57,7 @@ fn main() -> Result<()> {
                 print_outage(rounds, Fault::HostWithLeader, "losing a host with the leading operator", "15 s")?;
             }
             Benchmark::Rebalance => print_rebalance(rounds)?,
+            Benchmark::Operator => print_operator(rounds, clusters)?,
             Benchmark::L1 => {
                 let p99s = repeat(rounds, hot_key::latency)?;
                 print_row("p99 of GET from L1", p99s.iter().map(|p99| p99.as_secs_f64() * 1e3), " ms", "1 ms");
@@ -75,6 +82,16 @@ fn print_rebalance(rounds: u16) -> Result<()> {
     print_row("p99 at rest", p99s.iter().map(|p99| p99.quiet.as_secs_f64() * 1e3), " ms", "");
     print_row("p99 as data moves from 3 nodes to 6", p99s.iter().map(|p99| p99.moving.as_secs_f64() * 1e3), " ms", "");
     print_row("the ratio of the two", p99s.iter().map(|p99| p99.moving.div_duration_f64(p99.quiet)), "", "2");
+    Ok(())
+}
+
+fn print_operator(rounds: u16, clusters: u16) -> Result<()> {
+    let figures = repeat(rounds, async |namespace| operator::measure(namespace, clusters).await)?;
+    let policies = clusters * operator::POLICIES_PER_CLUSTER;
+    let memory = format!("the operator's peak resident memory with {clusters} clusters and {policies} policies");
+    print_row(&memory, figures.iter().map(|round| round.peak_bytes as f64 / 1e6), " MB", "100 MB");
+    let reactions = figures.iter().map(|round| round.slowest_reaction.as_secs_f64());
+    print_row("the slowest of its reactions to an edit", reactions, " s", "1 s");
     Ok(())
 }
 
