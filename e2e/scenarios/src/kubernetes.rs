@@ -121,7 +121,7 @@ impl Kubernetes {
     }
 }
 
-async fn run(program: &str, arguments: &[&str], input: &str) -> Result<String> {
+pub(crate) async fn run(program: &str, arguments: &[&str], input: &str) -> Result<String> {
     let mut command = Command::new(program);
     command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
     let mut child = command.spawn().with_context(|| format!("starting {program}"))?;

@@ -7,6 +7,7 @@
 //! - [`Cache`] is a `CacheCluster`, [`Policy`] a `CachePolicy`, and [`Connection`] a client of one node.
 //! - [`Dataset`] is keys that rest, and [`Load`] keys that keep changing. Both verify every value.
 //! - [`Flood`] is more keys than a node can hold.
+//! - [`tools`] runs the plugin, Helm, and the health checks of Flux and Argo CD.
 //! - [`wait`] waits on conditions.
 
 mod cache;
@@ -22,6 +23,7 @@ mod operator;
 mod pod;
 mod policy;
 mod scenario;
+pub mod tools;
 pub mod wait;
 
 pub use cache::Cache;

@@ -1,8 +1,8 @@
 // Command verdicts says what Flux and Argo CD make of a Kubernetes object.
 //
-//	verdicts HEALTH.lua < object.json
+//	verdicts SCRIPT < object.json
 //
-// It prints one JSON object, with the status and message of each tool.
+// SCRIPT is the text of an Argo CD health check. It prints one JSON object, with each tool's status and message.
 package main
 
 import (
@@ -31,7 +31,7 @@ func main() {
 
 func run() error {
 	if len(os.Args) != 2 {
-		return errors.New("usage: verdicts HEALTH.lua < object.json")
+		return errors.New("usage: verdicts SCRIPT < object.json")
 	}
 	text, err := io.ReadAll(os.Stdin)
 	if err != nil {
@@ -47,7 +47,7 @@ func run() error {
 	}
 	argo, err := argoHealth(os.Args[1], object.Object)
 	if err != nil {
-		return fmt.Errorf("%s: %w", os.Args[1], err)
+		return fmt.Errorf("the health check: %w", err)
 	}
 	return json.NewEncoder(os.Stdout).Encode(map[string]verdict{
 		"flux": {flux.Status.String(), flux.Message},
@@ -64,7 +64,7 @@ func argoHealth(script string, object map[string]any) (verdict, error) {
 		state.Call(0, 0)
 	}
 	state.SetGlobal("obj", toLua(state, object))
-	if err := state.DoFile(script); err != nil {
+	if err := state.DoString(script); err != nil {
 		return verdict{}, err
 	}
 	health, ok := state.Get(-1).(*lua.LTable)

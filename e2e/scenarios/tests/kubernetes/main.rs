@@ -4,6 +4,7 @@
 
 mod alone;
 mod autoscaling;
+mod chart;
 mod children;
 mod disk;
 mod failover;
