@@ -3,7 +3,7 @@
 use epsilon_resp::Request;
 
 use crate::lookup::fingerprint;
-use crate::{CommandError, Context, KeyPositions, Keys, NodeCommand};
+use crate::{CacheCommand, CommandError, Context, KeyPositions, Keys, NodeCommand};
 
 /// One row of the command table.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +32,8 @@ pub enum Action {
     /// Pass it to [`Context::run`] on the node that has the keys.
     Data(Handler),
     Node(NodeCommand),
+    /// Runs on the node that has the key, and not within a transaction or a script.
+    Cache(CacheCommand),
 }
 
 /// How the replies to the parts of a split command become one.
@@ -61,6 +63,7 @@ pub enum Group {
     Connection,
     Server,
     Cluster,
+    Epsilon,
 }
 
 impl Group {
@@ -80,13 +83,14 @@ impl Group {
             Group::Connection => "connection",
             Group::Server => "server",
             Group::Cluster => "cluster",
+            Group::Epsilon => "epsilon",
         }
     }
 }
 
 /// A set of a command's properties.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flags(u8);
+pub struct Flags(u16);
 
 impl Flags {
     pub const NONE: Self = Self(0);
@@ -102,6 +106,10 @@ impl Flags {
     pub const NO_AUTH: Self = Self(1 << 4);
     /// Is refused between `MULTI` and `EXEC`.
     pub const NO_MULTI: Self = Self(1 << 5);
+    /// Needs only a key's presence and deadline, which stay in memory while its value is on disk.
+    pub const BLIND: Self = Self(1 << 6);
+    /// A miss is loaded from the key's origin.
+    pub const READS_THROUGH: Self = Self(1 << 7);
 
     pub const fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)

@@ -33,6 +33,7 @@ const ALL: u16 = (1 << 10) - 1;
 
 impl Event {
     pub const EXPIRED: Self = Self { class: b'x', name: "expired" };
+    pub const DELETED: Self = Self { class: b'g', name: "del" };
     pub const EVICTED: Self = Self { class: b'e', name: "evicted" };
 
     /// `is_first_key` tells a source from a destination.
@@ -42,11 +43,11 @@ impl Event {
         match (mutation, command.name) {
             (Mutation::Remove, "rename" | "renamenx") => [generic("rename_from"), None],
             (Mutation::Remove, "move") => [generic("move_from"), None],
-            (Mutation::Remove, _) => [generic("del"), None],
+            (Mutation::Remove, _) => [Some(Self::DELETED), None],
             (Mutation::Expire, _) => [generic("expire"), None],
             (Mutation::Persist, _) => [generic("persist"), None],
             (Mutation::Put { with_deadline: true }, _) if command.group == Group::String => [own(), generic("expire")],
-            (Mutation::Edit { emptied: true }, _) => [own(), generic("del")],
+            (Mutation::Edit { emptied: true }, _) => [own(), Some(Self::DELETED)],
             (Mutation::Put { .. } | Mutation::Edit { .. }, _) => [own(), None],
         }
     }
@@ -57,7 +58,7 @@ impl Event {
         let after_keys = || command.key_positions(request).last().map_or(0, |last| last + 1);
         let either = |condition, then, otherwise| if condition { then } else { otherwise };
         let name = match command.name {
-            "mset" | "msetnx" | "setnx" | "setex" | "psetex" | "getset" | "bitop" => "set",
+            "mset" | "msetnx" | "setnx" | "setex" | "psetex" | "getset" | "bitop" | "epsilon.set" => "set",
             "incr" | "decr" | "decrby" => "incrby",
             "bitfield" => "setbit",
             "rename" | "renamenx" => "rename_to",

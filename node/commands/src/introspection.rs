@@ -181,7 +181,7 @@ fn categories(command: &Command) -> Vec<&'static str> {
         Group::Scripting => Some("@scripting"),
         Group::PubSub => Some("@pubsub"),
         Group::Connection => Some("@connection"),
-        Group::Server | Group::Cluster => None,
+        Group::Server | Group::Cluster | Group::Epsilon => None,
     };
     let has = |flag| command.flags.contains(flag);
     let speed = if has(Flags::FAST) { "@fast" } else { "@slow" };

@@ -6,6 +6,7 @@
 //!   `rdb/` is the payload of `DUMP` and `RESTORE`.
 //! - An [`Action::Node`] concerns the connection, the node or the cluster, so the server runs it. [`ScanOptions`],
 //!   [`glob_matches`] and [`CommandError`] are shared with it.
+//! - An [`Action::Cache`] is about one key, but may have to wait for an origin or a lease, so the server runs it too.
 //! - An [`Event`] is what a keyspace notification calls a change that a command made.
 
 mod arguments;
@@ -15,7 +16,6 @@ mod data;
 mod error;
 mod events;
 mod extended_float;
-mod glob;
 mod introspection;
 mod key_positions;
 mod lookup;
@@ -29,13 +29,14 @@ pub use arguments::Keyword;
 pub use command::{Action, Command, Flags, Group, Handler, Spread};
 pub use context::Context;
 pub use data::keys::type_name;
+pub use data::versioned::{Durability, WriteOptions, version_of};
+pub use epsilon_values::glob_matches;
 pub use error::CommandError;
 pub use events::{Event, EventClasses, Mutation};
-pub use glob::glob_matches;
 pub use introspection::{command_command, write_help};
 pub use key_positions::{KeyPositions, Keys};
 pub use lookup::{all, lookup, resolve};
-pub use node::{NodeCommand, Subscription};
+pub use node::{CacheCommand, NodeCommand, Subscription};
 pub use scan::ScanOptions;
 pub use table::INTERNAL;
 pub use unsupported::{UNSUPPORTED, Unsupported};

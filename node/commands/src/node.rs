@@ -44,6 +44,32 @@ pub enum NodeCommand {
     SlowLog,
     /// `EPSILON.PEEK key`: looks at this node's own copy of a key, so it is never routed.
     Peek,
+    /// `EPSILON.GET`.
+    Read,
+    /// `EPSILON.MGET`.
+    ReadMany,
+    Explain,
+    /// `EPSILON.KEYS`.
+    List,
+    Invalidate,
+    /// One partition's part in an invalidation, and the question whether its sweep has ended.
+    Fence,
+    Swept,
+    HotKeys,
+    Stats,
+    Warm,
+    /// One node's part in `HotKeys`, `Stats` or `Warm`.
+    Survey,
+    Correlate,
+}
+
+/// A command about one key that may have to wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CacheCommand {
+    /// The owner's part in `EPSILON.GET` and `EPSILON.EXPLAIN`.
+    Examine,
+    Lease,
+    Load,
 }
 
 /// What a subscriber names.

@@ -1,14 +1,15 @@
 //! The command table.
 
 use crate::Group::{
-    Bitmap, Cluster, Connection, Generic, Hash, List, PubSub, Scripting, Server, Set, SortedSet, String, Transactions,
+    Bitmap, Cluster, Connection, Epsilon, Generic, Hash, List, PubSub, Scripting, Server, Set, SortedSet, String,
+    Transactions,
 };
 use crate::Subscription::{Channel, Pattern, ShardChannel};
 use crate::data::{
     bit_fields, bits, counters, dumps, expiry, hashes, inspection, keys, lists, sampling, sets, sort,
-    sorted_set_algebra, sorted_set_ranges, sorted_sets, strings, subsequence,
+    sorted_set_algebra, sorted_set_ranges, sorted_sets, strings, subsequence, versioned,
 };
-use crate::{Action, Command, Flags, Group, Handler, Keys, NodeCommand, Spread};
+use crate::{Action, CacheCommand, Command, Flags, Group, Handler, Keys, NodeCommand, Spread};
 
 const SLOW: Flags = Flags::NONE;
 const FAST: Flags = Flags::FAST;
@@ -16,6 +17,8 @@ const LOGIN: Flags = Flags::NO_AUTH.union(FAST);
 const NO_MULTI: Flags = Flags::NO_MULTI;
 const READ: Flags = Flags::READONLY;
 const READ_FAST: Flags = READ.union(FAST);
+const READ_THROUGH: Flags = READ_FAST.union(Flags::READS_THROUGH);
+const BLIND: Flags = Flags::BLIND;
 const WRITE: Flags = Flags::WRITE;
 const WRITE_FAST: Flags = WRITE.union(FAST);
 const GROW: Flags = WRITE.union(Flags::MAY_GROW);
@@ -38,38 +41,67 @@ const fn script(name: &'static str, flags: Flags, by_digest: bool) -> Command {
     Command::new(Scripting, name, -3, flags, Keys::Script, Action::Node(NodeCommand::Eval { by_digest }))
 }
 
-/// What one node asks of another on behalf of `WATCH`, `EXEC` and `WAIT`. No client can name these.
+/// A command about one key that cannot be part of a transaction.
+const fn keyed(name: &'static str, arity: i8, flags: Flags, action: Action) -> Command {
+    Command::new(Epsilon, name, arity, flags.union(NO_MULTI), Keys::ONE, action)
+}
+
+/// What one node asks of another on behalf of a client's command. No client can name these.
 pub struct Internal {
     pub watch: Command,
     pub exec: Command,
     pub exec_readonly: Command,
     pub wait: Command,
+    pub examine: Command,
+    pub fence: Command,
+    pub swept: Command,
+    pub survey: Command,
 }
 
 pub static INTERNAL: Internal = Internal {
-    watch: Command::new(Transactions, "epsilon.watch", -2, READ, Keys::ONE, Action::Node(NodeCommand::Watch)),
+    watch: Command::new(
+        Transactions,
+        "epsilon.watch",
+        -2,
+        READ.union(BLIND),
+        Keys::ONE,
+        Action::Node(NodeCommand::Watch),
+    ),
     exec: node(Transactions, "epsilon.exec", -1, WRITE, NodeCommand::Exec),
     exec_readonly: node(Transactions, "epsilon.exec_ro", -1, READ, NodeCommand::Exec),
     wait: node(Server, "epsilon.wait", 1, WRITE, NodeCommand::Wait),
+    examine: keyed("epsilon.examine", -3, READ_FAST.union(BLIND), Action::Cache(CacheCommand::Examine)),
+    fence: node(Epsilon, "epsilon.fence", -4, WRITE, NodeCommand::Fence),
+    swept: node(Epsilon, "epsilon.swept", -2, WRITE, NodeCommand::Swept),
+    survey: node(Epsilon, "epsilon.survey", -2, READ, NodeCommand::Survey),
 };
 
 impl Internal {
     pub fn resolve(&self, request: epsilon_resp::Request<'_>) -> Option<&Command> {
-        [&self.watch, &self.exec, &self.exec_readonly, &self.wait]
-            .into_iter()
-            .find(|command| command.name.as_bytes() == request.arg(0) && command.accepts_arity(request.len()))
+        [
+            &self.watch,
+            &self.exec,
+            &self.exec_readonly,
+            &self.wait,
+            &self.examine,
+            &self.fence,
+            &self.swept,
+            &self.survey,
+        ]
+        .into_iter()
+        .find(|command| command.name.as_bytes() == request.arg(0) && command.accepts_arity(request.len()))
     }
 }
 
 pub(crate) const ROWS: &[Command] = &[
-    data(String, "get", 2, READ_FAST, Keys::ONE, strings::get),
-    data(String, "set", -3, GROW, Keys::ONE, strings::set),
-    data(String, "mget", -2, READ_FAST, Keys::ALL, strings::mget).spread(Spread::Gather),
-    data(String, "mset", -3, GROW, Keys::PAIRS, strings::mset).spread(Spread::AllOk),
-    data(String, "msetnx", -3, GROW, Keys::PAIRS, strings::msetnx),
-    data(String, "setnx", 3, GROW_FAST, Keys::ONE, strings::msetnx),
-    data(String, "setex", 4, GROW, Keys::ONE, strings::setex),
-    data(String, "psetex", 4, GROW, Keys::ONE, strings::psetex),
+    data(String, "get", 2, READ_THROUGH, Keys::ONE, strings::get),
+    data(String, "set", -3, GROW.union(BLIND), Keys::ONE, strings::set),
+    data(String, "mget", -2, READ_THROUGH, Keys::ALL, strings::mget).spread(Spread::Gather),
+    data(String, "mset", -3, GROW.union(BLIND), Keys::PAIRS, strings::mset).spread(Spread::AllOk),
+    data(String, "msetnx", -3, GROW.union(BLIND), Keys::PAIRS, strings::msetnx),
+    data(String, "setnx", 3, GROW_FAST.union(BLIND), Keys::ONE, strings::msetnx),
+    data(String, "setex", 4, GROW.union(BLIND), Keys::ONE, strings::setex),
+    data(String, "psetex", 4, GROW.union(BLIND), Keys::ONE, strings::psetex),
     data(String, "getset", 3, GROW_FAST, Keys::ONE, strings::getset),
     data(String, "getdel", 2, WRITE_FAST, Keys::ONE, strings::getdel),
     data(String, "getex", -2, WRITE_FAST, Keys::ONE, strings::getex),
@@ -91,24 +123,24 @@ pub(crate) const ROWS: &[Command] = &[
     data(Bitmap, "bitop", -4, GROW, ALL_BUT_FIRST, bits::bitop),
     data(Bitmap, "bitfield", -2, GROW, Keys::ONE, bit_fields::bitfield),
     data(Bitmap, "bitfield_ro", -2, READ_FAST, Keys::ONE, bit_fields::bitfield_ro),
-    data(Generic, "del", -2, WRITE, Keys::ALL, keys::del).spread(Spread::Sum),
-    data(Generic, "unlink", -2, WRITE_FAST, Keys::ALL, keys::del).spread(Spread::Sum),
-    data(Generic, "exists", -2, READ_FAST, Keys::ALL, keys::exists).spread(Spread::Sum),
+    data(Generic, "del", -2, WRITE.union(BLIND), Keys::ALL, keys::del).spread(Spread::Sum),
+    data(Generic, "unlink", -2, WRITE_FAST.union(BLIND), Keys::ALL, keys::del).spread(Spread::Sum),
+    data(Generic, "exists", -2, READ_FAST.union(BLIND), Keys::ALL, keys::exists).spread(Spread::Sum),
     data(Generic, "touch", -2, READ_FAST, Keys::ALL, keys::touch).spread(Spread::Sum),
     data(Generic, "type", 2, READ_FAST, Keys::ONE, keys::type_of),
     data(Generic, "rename", 3, WRITE, Keys::TWO, keys::rename),
     data(Generic, "renamenx", 3, WRITE_FAST, Keys::TWO, keys::renamenx),
     data(Generic, "copy", -3, GROW, Keys::TWO, keys::copy),
     data(Generic, "move", 3, WRITE_FAST, Keys::ONE, keys::move_to_database),
-    data(Generic, "expire", -3, WRITE_FAST, Keys::ONE, expiry::expire),
-    data(Generic, "pexpire", -3, WRITE_FAST, Keys::ONE, expiry::pexpire),
-    data(Generic, "expireat", -3, WRITE_FAST, Keys::ONE, expiry::expireat),
-    data(Generic, "pexpireat", -3, WRITE_FAST, Keys::ONE, expiry::pexpireat),
-    data(Generic, "persist", 2, WRITE_FAST, Keys::ONE, expiry::persist),
-    data(Generic, "ttl", 2, READ_FAST, Keys::ONE, expiry::ttl),
-    data(Generic, "pttl", 2, READ_FAST, Keys::ONE, expiry::pttl),
-    data(Generic, "expiretime", 2, READ_FAST, Keys::ONE, expiry::expiretime),
-    data(Generic, "pexpiretime", 2, READ_FAST, Keys::ONE, expiry::pexpiretime),
+    data(Generic, "expire", -3, WRITE_FAST.union(BLIND), Keys::ONE, expiry::expire),
+    data(Generic, "pexpire", -3, WRITE_FAST.union(BLIND), Keys::ONE, expiry::pexpire),
+    data(Generic, "expireat", -3, WRITE_FAST.union(BLIND), Keys::ONE, expiry::expireat),
+    data(Generic, "pexpireat", -3, WRITE_FAST.union(BLIND), Keys::ONE, expiry::pexpireat),
+    data(Generic, "persist", 2, WRITE_FAST.union(BLIND), Keys::ONE, expiry::persist),
+    data(Generic, "ttl", 2, READ_FAST.union(BLIND), Keys::ONE, expiry::ttl),
+    data(Generic, "pttl", 2, READ_FAST.union(BLIND), Keys::ONE, expiry::pttl),
+    data(Generic, "expiretime", 2, READ_FAST.union(BLIND), Keys::ONE, expiry::expiretime),
+    data(Generic, "pexpiretime", 2, READ_FAST.union(BLIND), Keys::ONE, expiry::pexpiretime),
     data(Generic, "sort", -2, GROW, Keys::Sort, sort::sort),
     data(Generic, "sort_ro", -2, READ, Keys::ONE, sort::sort_ro),
     data(Generic, "dump", 2, READ, Keys::ONE, dumps::dump),
@@ -236,9 +268,30 @@ pub(crate) const ROWS: &[Command] = &[
     node(Server, "flushdb", -1, WRITE, NodeCommand::FlushDb),
     node(Server, "flushall", -1, WRITE, NodeCommand::FlushAll),
     data(Server, "memory", -2, READ, SECOND, inspection::memory),
-    node(Server, "epsilon.peek", 2, READ_FAST, NodeCommand::Peek),
     node(Cluster, "cluster", -2, SLOW, NodeCommand::Cluster),
     node(Cluster, "readonly", 1, FAST, NodeCommand::ReadOnly),
     node(Cluster, "readwrite", 1, FAST, NodeCommand::ReadWrite),
     node(Cluster, "asking", 1, FAST, NodeCommand::Asking),
+    keyed("epsilon.get", -2, READ_FAST, Action::Node(NodeCommand::Read)),
+    Command::new(
+        Epsilon,
+        "epsilon.mget",
+        -2,
+        READ_FAST.union(NO_MULTI),
+        Keys::ALL,
+        Action::Node(NodeCommand::ReadMany),
+    ),
+    data(Epsilon, "epsilon.set", -3, GROW.union(BLIND), Keys::ONE, versioned::set),
+    data(Epsilon, "epsilon.del", -2, WRITE_FAST, Keys::ONE, versioned::del),
+    keyed("epsilon.lease", -2, WRITE_FAST, Action::Cache(CacheCommand::Lease)),
+    data(Epsilon, "epsilon.release", 3, WRITE_FAST.union(BLIND), Keys::ONE, versioned::release),
+    keyed("epsilon.load", 2, READ_FAST.union(BLIND), Action::Cache(CacheCommand::Load)),
+    keyed("epsilon.explain", 2, READ_FAST, Action::Node(NodeCommand::Explain)),
+    node(Epsilon, "epsilon.peek", 2, READ_FAST, NodeCommand::Peek),
+    node(Epsilon, "epsilon.keys", -1, READ.union(NO_MULTI), NodeCommand::List),
+    node(Epsilon, "epsilon.invalidate", -2, WRITE.union(NO_MULTI), NodeCommand::Invalidate),
+    node(Epsilon, "epsilon.hotkeys", -1, READ.union(NO_MULTI), NodeCommand::HotKeys),
+    node(Epsilon, "epsilon.stats", 1, NO_MULTI, NodeCommand::Stats),
+    node(Epsilon, "epsilon.warm", -2, NO_MULTI, NodeCommand::Warm),
+    node(Epsilon, "epsilon.correlate", 2, FAST, NodeCommand::Correlate),
 ];

@@ -56,6 +56,7 @@ pub enum ToNode {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", content = "body")]
+#[expect(clippy::large_enum_variant, reason = "all but a connection's first message are the large one")]
 pub enum ToOperator {
     /// The answer to [`Hello`].
     Welcome(Welcome),

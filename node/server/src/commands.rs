@@ -1,10 +1,15 @@
 //! The commands that are about a connection, the node or the whole cluster. Those about keys are in `epsilon-commands`.
 
+mod cache;
 mod client;
 mod cluster;
 mod config;
+mod fields;
 mod info;
+mod insight;
+mod invalidate;
 mod keyspace;
+mod listing;
 mod login;
 mod pubsub;
 mod script;
@@ -13,19 +18,20 @@ mod transaction;
 
 use std::time::Instant;
 
-use epsilon_commands::{Action, CommandError, Flags, Keyword, NodeCommand, command_command, resolve, write_help};
+use epsilon_commands::{
+    Action, CacheCommand, CommandError, Flags, Keyword, NodeCommand, command_command, resolve, write_help,
+};
 use epsilon_replication::Holding;
 use epsilon_resp::{Reply, Request, parse_integer};
 use epsilon_values::{DATABASES, Value};
 
-pub use script::is_ready_script;
 pub use transaction::{Queue, Watched};
 
 use crate::client::{Port, Session};
-use crate::clock;
-use crate::execute::Job;
+use crate::execute::{Job, LeaseOptions};
 use crate::node::Node;
 use crate::topics::Kind;
+use crate::{clock, warming};
 
 /// What `INFO` tells clients, since they choose their features by it.
 const REDIS_VERSION: &str = "7.2.0";
@@ -33,9 +39,20 @@ pub const CROSS_SLOT_ERROR: &str = "CROSSSLOT Keys in request don't hash to the 
 
 type Outcome = Result<(), CommandError>;
 
-/// Runs an [`Action::Node`], once all the requests before it have been answered.
+/// Whether the job is for [`run`]. Any other goes straight to the node that has its keys.
+pub fn needs_session(job: &Job<'_>, node: &Node) -> bool {
+    match job.command.action {
+        Action::Node(_) => !script::is_ready_script(job, node),
+        Action::Cache(CacheCommand::Lease) => LeaseOptions::parse(job.request).is_ok_and(|options| options.waits),
+        Action::Cache(_) | Action::Data(_) => false,
+    }
+}
+
+/// Call it once all the requests before the job have been answered.
 pub async fn run(job: Job<'_>, session: &mut Session, reply: &mut Reply) {
-    let Action::Node(command) = job.command.action else { return };
+    let Action::Node(command) = job.command.action else {
+        return Box::pin(cache::await_lease(job, session, reply)).await;
+    };
     if command == NodeCommand::Exec {
         transaction::exec(session, reply).await;
     } else {
@@ -119,6 +136,17 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
         NodeCommand::Cluster => cluster::run(request, session, reply).await,
         NodeCommand::ReadOnly | NodeCommand::ReadWrite | NodeCommand::Asking => cluster::acknowledge(session, reply),
         NodeCommand::Peek => peek(request, session, reply),
+        // Boxed, since the largest of these futures sets what every connection costs.
+        NodeCommand::Read => Box::pin(cache::get(job, session, reply)).await,
+        NodeCommand::ReadMany => Box::pin(cache::get_many(job, session, reply)).await,
+        NodeCommand::Explain => Box::pin(cache::explain(job, session, reply)).await,
+        NodeCommand::List => Box::pin(listing::run(request, session, reply)).await,
+        NodeCommand::Invalidate => Box::pin(invalidate::run(request, session, reply)).await,
+        NodeCommand::HotKeys => Box::pin(insight::hot_keys(request, session, reply)).await,
+        NodeCommand::Stats => Box::pin(insight::stats(session, reply)).await,
+        NodeCommand::Warm => Box::pin(warming::everywhere(request, session, reply)).await,
+        NodeCommand::Correlate => correlate(request.arg(1), session, reply),
+        NodeCommand::Fence | NodeCommand::Swept | NodeCommand::Survey => Err(CommandError::unknown_command(request)),
     };
     if let Err(error) = outcome {
         reply.bytes.truncate(start);
@@ -176,6 +204,15 @@ fn select(request: Request<'_>, session: &mut Session, reply: &mut Reply) -> Out
     }
     session.database = database;
     session.client.profile.lock().database = session.database;
+    reply.ok();
+    Ok(())
+}
+
+fn correlate(id: &[u8], session: &mut Session, reply: &mut Reply) -> Outcome {
+    if id.len() > 128 || !id.iter().all(u8::is_ascii_graphic) {
+        return Err(CommandError::Invalid("a correlation id is at most 128 letters, digits and signs, with no space"));
+    }
+    session.correlation_id = (!id.is_empty()).then(|| String::from_utf8_lossy(id).into_owned());
     reply.ok();
     Ok(())
 }

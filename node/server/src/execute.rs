@@ -4,14 +4,19 @@
 //! `keyspace`. `partition` has the commands that address a whole partition. A `bundle` is a run of jobs that some
 //! connection, on this node or another, could not finish at once. A `transaction` and a `script` run
 //! several commands under one set of locks. `admission` finds the memory for a write, and `changes` announces it.
+//! `read_through` and `cache` may leave a `gap` in a reply, and a `fence` invalidates a partition's keys.
 
 mod admission;
 mod bundle;
+mod cache;
 mod changes;
+mod fence;
+mod gap;
 mod job;
 mod keyspace;
 mod locks;
 mod partition;
+mod read_through;
 mod script;
 mod ticket;
 mod tiers;
@@ -19,14 +24,16 @@ mod transaction;
 
 use std::time::Instant;
 
-use epsilon_commands::{Action, Context, Flags, Handler, Keys, NodeCommand};
+use epsilon_commands::{Action, Context, Durability, Flags, Handler, Keys, NodeCommand};
 use epsilon_control::{NodeId, PartitionId};
 use epsilon_replication::Access;
 use epsilon_resp::Reply;
-use epsilon_store::{Key, Place};
+use epsilon_store::{Key, Place, Rule};
 use smallvec::SmallVec;
 
 pub use bundle::{Answer, Answers, Bundle, PartitionSet};
+pub use cache::LeaseOptions;
+pub use fence::decode_sweeping;
 pub use job::{Job, Tracker};
 pub use partition::{ScanPage, check_flush_mode};
 pub use ticket::Ticket;
@@ -35,10 +42,12 @@ pub use transaction::pack_steps;
 use crate::figures::{SAMPLE_READS, Tier};
 use crate::node::Node;
 use crate::shard::ShardSet;
-use crate::{clock, slow_log};
+use crate::{clock, slow_log, survey};
 use admission::{Admission, MAX_ROOM_REQUESTS};
+use gap::Gap;
 use keyspace::View;
 use locks::Locks;
+use read_through::Standing;
 
 pub const CROSS_NODE_ERROR: &str = "CROSSSLOT Keys in request are on different nodes: give them one hash tag, as in \
                                     {user1}:cart and {user1}:orders";
@@ -66,6 +75,11 @@ pub struct Executor<'n> {
     times_everything: bool,
     /// The next command is timed for the statistics, if it is a read.
     takes_sample: bool,
+    /// All of its reads count towards their keys' popularity.
+    counts_reads: bool,
+    has_origins: bool,
+    /// Left by the job that last ran. Only one that was given tickets leaves any.
+    gaps: Vec<Gap>,
     /// A script has written, so it is too late to hold it back for the disk.
     is_past_holding: bool,
     /// The values that have been asked of the disk.
@@ -86,15 +100,19 @@ impl<'n> Executor<'n> {
     #[inline]
     pub fn new(node: &'n Node) -> Self {
         let (may_serve_async, may_serve_sync) = node.peers.leases();
+        let (configuration, is_sampled) = (node.configuration.load(), fastrand::u8(..SAMPLE_READS) == 0);
         Self {
             node,
             locks: Locks::new(node, clock::unix_ms()),
             may_serve_async,
             may_serve_sync,
-            max_value_bytes: node.configuration.load().max_value_bytes(),
+            max_value_bytes: configuration.max_value_bytes(),
             random: fastrand::Rng::new(),
             times_everything: slow_log::times_everything(&node.tunables),
-            takes_sample: fastrand::u8(..SAMPLE_READS) == 0,
+            takes_sample: is_sampled,
+            counts_reads: is_sampled,
+            has_origins: configuration.longest_load.is_some(),
+            gaps: Vec::new(),
             is_past_holding: false,
             fetched_bytes: 0,
             is_grouping: false,
@@ -144,16 +162,26 @@ impl<'n> Executor<'n> {
             Action::Node(NodeCommand::Exec) => {
                 return tickets.map_or(Verdict::Hold, |tickets| self.run_transaction(job, places, reply, tickets));
             }
+            Action::Node(NodeCommand::Survey) => {
+                self.locks.hold(0);
+                survey::answer(self.node, job.request, reply);
+                return Verdict::Done;
+            }
+            Action::Cache(_) if tickets.is_none() => return Verdict::Hold,
             _ => {}
         }
-        let (shards, mut keys) = (self.shards_for(job, places), KeyList::new());
-        for request in 0..=MAX_ROOM_REQUESTS {
+        let (shards, mut keys, mut request) = (self.shards_for(job, places), KeyList::new(), 0);
+        loop {
             self.locks.hold(shards);
             let is_sync = match self.check(job, places, &mut keys, tickets.is_some()) {
                 Ok(_) if self.is_congested(job) => return Verdict::Hold,
                 Ok(is_sync) => is_sync,
                 Err(verdict) => return verdict,
             };
+            let reads_through = self.reads_through(job, &keys);
+            if reads_through && tickets.is_none() && keys.iter().any(|key| self.standing(key) == Standing::Origin) {
+                return Verdict::Hold;
+            }
             if request == 0
                 && let Some(error) = self.exceeded_rate(&keys)
             {
@@ -169,11 +197,14 @@ impl<'n> Executor<'n> {
                     Admission::Ask { shard, bytes } => {
                         self.locks.hold(1 << shard);
                         self.give_way(shard, bytes);
+                        request += 1;
                         continue;
                     }
                 }
             }
-            if job.command.is_simple() && !(self.times_everything | self.takes_sample) {
+            if reads_through {
+                self.read_through(job, &keys, reply);
+            } else if job.command.is_simple() && !(self.times_everything | self.counts_reads) {
                 self.perform(job, &keys, reply);
             } else {
                 self.begin_group(job);
@@ -182,10 +213,10 @@ impl<'n> Executor<'n> {
             }
             if let Some(tickets) = tickets.filter(|_| is_sync) {
                 self.take_tickets(places, tickets);
+                tickets.extend(fence::settles(job).then_some(Ticket::Announced));
             }
             return Verdict::Done;
         }
-        Verdict::Hold
     }
 
     /// The one place where a job's declared keys are looked at before it runs: every command passes here, alone or as
@@ -202,8 +233,11 @@ impl<'n> Executor<'n> {
             return Err(verdict);
         }
         keys.clear();
-        // A write with places and no keys is to whole partitions, which may have Sync keys.
-        let mut is_sync = matches!(job.command.keys, Keys::None) && job.writes();
+        if job.partition.is_some_and(|partition| fence::must_wait(job, partition, &self.locks)) {
+            return Err(Verdict::Hold);
+        }
+        // Whole partitions may have Sync keys.
+        let mut is_sync = job.writes_partitions() || job.durability() != Durability::Memory;
         for (at, &place) in job.command.key_positions(job.request).zip(places) {
             let store = &self.locks.shard_of(place.partition).store;
             let key = store.key(place, job.database, job.request.arg(at));
@@ -262,18 +296,33 @@ impl<'n> Executor<'n> {
         let sample = sampled.map(|key| (key, Instant::now()));
         self.perform(job, keys, reply);
         if let Some((key, started)) = sample {
-            let rule = self.locks.shard_of(key.place.partition).store.rules().rule(key.class);
-            self.node.meters.time(&rule.policy.name, Tier::L2, started);
+            self.node.meters.time(&self.rule(key).policy.name, Tier::L2, started);
+        }
+        if matches!(job.command.action, Action::Data(_)) && !job.writes() {
+            keys.iter().for_each(|key| self.count_read(key));
         }
         if let Some(started) = started {
             self.node.slow_log.consider(&self.node.tunables, job.request, started);
         }
     }
 
+    #[inline]
+    fn count_read(&self, key: &Key<'_>) {
+        if self.counts_reads {
+            self.node.popularity.note_recent(key.database, key.bytes, SAMPLE_READS.into());
+        }
+    }
+
+    #[inline]
+    fn rule(&self, key: &Key<'_>) -> &Rule {
+        self.locks.shard_of(key.place.partition).store.rules().rule(key.class)
+    }
+
     #[inline(always)]
     fn perform(&mut self, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
         match job.command.action {
             Action::Data(handler) => self.run_handler(handler, job, keys, reply),
+            Action::Cache(command) => self.run_cache(command, job, &keys[0], reply),
             Action::Node(NodeCommand::Watch) => reply.integer(self.stamp(&keys[0])),
             Action::Node(NodeCommand::Eval { .. }) => _ = self.evaluate(job, true, reply),
             Action::Node(command) => partition::run(command, job, &mut self.locks, reply),
@@ -323,7 +372,10 @@ impl<'n> Executor<'n> {
             let shard = self.node.layout.store_of(place.partition);
             let (store, recorder) = self.locks.shard_mut(shard).halves();
             tickets.extend(recorder.ticket(place.partition).map(Ticket::Replicated));
-            tickets.extend(until_ms.map(|until_ms| Ticket::Durable { shard, mark: store.disk_mark(), until_ms }));
+            if let Some(until_ms) = until_ms {
+                store.hurry_writes();
+                tickets.push(Ticket::Durable { shard, mark: store.disk_mark(), until_ms });
+            }
         }
     }
 

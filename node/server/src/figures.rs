@@ -70,6 +70,7 @@ impl Node {
         };
         self.each_shard().for_each(|shard| shard.store.add_usage(&mut usage));
         self.hot_keys.add_usage(&mut usage);
+        self.origins.add_usage(&mut usage);
         self.meters.0.lock().retain(|policy, meter| {
             usage.policies.get_mut(policy).map(|total| total.latency = meter.latency).is_some()
         });

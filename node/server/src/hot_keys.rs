@@ -29,6 +29,8 @@ const MAX_WARM_KEYS: usize = 14_000;
 const FILL_PATIENCE_MS: u64 = 5000;
 const SAMPLE_COPIES: usize = 8;
 const SWEEP_COPIES: usize = 4096;
+/// Added to the database of a copy that is the answer for `EPSILON.GET`. A key has one copy, of either kind.
+pub const DESCRIBED: u8 = 1 << 7;
 
 pub struct HotKeys {
     state: Mutex<State>,
@@ -77,7 +79,8 @@ pub struct Fill {
     number: u64,
     asked_ms: u64,
     ttl_ms: u64,
-    sliding: bool,
+    /// The owner must see a hit in good time, to restart a sliding TTL or to refresh the value.
+    owner_acts_on_hits: bool,
 }
 
 impl HotKeys {
@@ -140,7 +143,9 @@ impl HotKeys {
             key,
             KeyCopy { database, identity, policy: number, reply: None, fill, expires_ms, used_ms: now_ms, idle_ms },
         );
-        Lookup::Promote(Fill { number: fill, asked_ms: now_ms, ttl_ms: l1.ttl_ms, sliding: policy.ttl.sliding })
+        let refreshes = policy.origin.as_ref().is_some_and(|origin| origin.refresh_ahead_percent.is_some());
+        let owner_acts_on_hits = policy.ttl.sliding || refreshes;
+        Lookup::Promote(Fill { number: fill, asked_ms: now_ms, ttl_ms: l1.ttl_ms, owner_acts_on_hits })
     }
 
     /// `key_ttl_ms` is what `PTTL` said. Nothing is kept if the key has been invalidated since the read was sent.
@@ -152,8 +157,7 @@ impl HotKeys {
         let Some(mut copy) = state.remove(key) else { return };
         let life_ms = match key_ttl_ms {
             Some(-1) => fill.ttl_ms,
-            // Only a hit at the owner restarts a sliding TTL, so the owner must get one in good time.
-            Some(left_ms @ 1..) => fill.ttl_ms.min(if fill.sliding { left_ms / 2 } else { left_ms } as u64),
+            Some(left_ms @ 1..) => fill.ttl_ms.min(if fill.owner_acts_on_hits { left_ms / 2 } else { left_ms } as u64),
             _ => 0,
         };
         let is_value = reply.starts_with(b"$") && !reply.starts_with(b"$-");
@@ -165,6 +169,11 @@ impl HotKeys {
             // Or each read of a key that cannot be copied would cost its owner two.
             state.heat.remove(&copy.identity);
         }
+    }
+
+    pub fn holds(&self, database: u8, key: &[u8]) -> bool {
+        let is_it = |copy: &KeyCopy| copy.database & !DESCRIBED == database && copy.reply.is_some();
+        self.state.lock().copies.get(key).is_some_and(|copy| is_it(copy) && copy.is_live(crate::clock::uptime_ms()))
     }
 
     pub fn forget(&self, key: &[u8]) {

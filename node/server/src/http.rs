@@ -46,6 +46,9 @@ async fn readiness(State(Subject { node, cluster, .. }): State<Subject>) -> impl
     let obstacle = match node.state() {
         _ if cluster.is_some_and(|cluster| cluster.control.is_leaving()) => "stopping\n",
         _ if !node.configuration.load().known => "waiting for the operator\n",
+        Some(MemberState::Ready) if !node.is_warm.load(std::sync::atomic::Ordering::Relaxed) => {
+            "warming up from disk\n"
+        }
         Some(MemberState::Ready) if node.peers.leases().0 => return (StatusCode::OK, "ok\n"),
         Some(MemberState::Ready | MemberState::Absent) => "cut off from the cluster\n",
         Some(MemberState::Joining) => "copies are not in sync yet\n",

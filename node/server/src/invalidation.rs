@@ -10,6 +10,7 @@
 use std::collections::BTreeSet;
 
 use epsilon_control::PartitionId;
+use epsilon_store::Store;
 use indexmap::IndexMap;
 
 use crate::bus::{Message, Ordinal};
@@ -63,6 +64,11 @@ impl Readers {
         followers.into_iter().for_each(|follower| tell(node, follower, key, false, quiet_client));
     }
 
+    /// Invalidates the keys that are fenced off, without waiting for the sweep to come to them.
+    pub fn drop_fenced(&mut self, node: &Node, store: &Store) {
+        self.drop_where(node, |partition, key| store.is_fenced_off(partition, key));
+    }
+
     /// Invalidates the keys of the partitions that have gone to another owner, which knows nothing of their readers.
     pub fn hand_over(&mut self, node: &Node, has_gone: impl Fn(PartitionId) -> bool) {
         let before = self.partitions.len();
@@ -70,8 +76,14 @@ impl Readers {
         if self.partitions.len() == before {
             return;
         }
+        let staying = std::mem::take(&mut self.partitions);
+        self.drop_where(node, |partition, _| !staying.contains(&partition));
+        self.partitions = staying;
+    }
+
+    fn drop_where(&mut self, node: &Node, is_dropped: impl Fn(PartitionId, &[u8]) -> bool) {
         self.notes.retain(|key, (partition, readers)| {
-            let stays = self.partitions.contains(partition);
+            let stays = !is_dropped(*partition, key);
             if !stays {
                 self.bytes -= key.len() + NOTE_OVERHEAD_BYTES;
                 readers.iter().for_each(|&reader| tell(node, reader, key, true, 0));

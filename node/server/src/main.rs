@@ -5,10 +5,13 @@
 //! - `node` is what the threads share. In a cluster, `peers` feeds it maps and settings, and replicates; otherwise
 //!   `alone` does what an operator would.
 //! - The `bus` carries what makes the nodes one Redis: `topics`, `invalidation`, `scripts` and `tunables`.
+//! - A miss is loaded from one of the `origins`, `warming` reads the disk ahead, and `invalidate` removes keys everywhere.
+//!   `reading`, `survey` and `popularity` serve the commands that tell about keys and nodes.
 //! - `workers` are the data threads, which also do the `upkeep` and govern `memory`. The main thread is in `serve`,
 //!   and has `http` and `metrics`.
 
 mod alone;
+mod audit;
 mod bus;
 mod client;
 mod clock;
@@ -18,22 +21,28 @@ mod execute;
 mod figures;
 mod hot_keys;
 mod http;
+mod invalidate;
 mod invalidation;
 mod memory;
 mod metrics;
 mod node;
 mod options;
+mod origins;
 mod peers;
+mod popularity;
+mod reading;
 mod route;
 mod scripts;
 mod seats;
 mod serve;
 mod shard;
 mod slow_log;
+mod survey;
 mod tls;
 mod topics;
 mod tunables;
 mod upkeep;
+mod warming;
 mod workers;
 
 use std::io::IsTerminal;

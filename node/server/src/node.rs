@@ -1,19 +1,22 @@
 //! What the node's threads share, and how a map or new settings change it.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use epsilon_control::message::Settings;
+use epsilon_control::report::HitCurve;
 use epsilon_control::{Assignment, MemberState, NodeId, PartitionId, PartitionMap, Partitioning, data_budget_bytes};
 use epsilon_replication::{Config, Replicator};
 use epsilon_store::{InvalidRules, Layout, Ledger, Rulebook, Store};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, Semaphore};
 
+use crate::audit::Trail;
 use crate::bus::Bus;
 use crate::client::Clients;
 use crate::client::tracking::TrackedKeys;
@@ -21,19 +24,23 @@ use crate::disk::{self, DiskTier};
 use crate::figures::Meters;
 use crate::hot_keys::HotKeys;
 use crate::memory::Gate;
+use crate::origins::Origins;
 use crate::peers::Peers;
+use crate::popularity::Popularity;
 use crate::scripts::Scripts;
 use crate::shard::{Attention, MAX_SHARDS, Recorder, Shard};
 use crate::slow_log::SlowLog;
 use crate::topics::Topics;
 use crate::tunables::Tunables;
-use crate::{clock, invalidation};
+use crate::{clock, invalidate, invalidation};
 
 /// The replication logs may take one part in so many of the node's memory.
 const LOG_SHARE: u64 = 48;
 const MIN_LOG_BYTES: usize = 256 << 10;
 /// One value may take one part in so many, as it is copied a few times on its way in and on to the replicas.
 const VALUE_SHARE: u64 = 8;
+/// And so may the loads, leases and remembered absences of all shards.
+const CLAIM_SHARE: usize = 32;
 
 pub struct Node {
     pub id: NodeId,
@@ -53,6 +60,17 @@ pub struct Node {
     pub scripts: Scripts,
     pub tunables: Tunables,
     pub slow_log: SlowLog,
+    pub origins: Origins,
+    pub popularity: Popularity,
+    pub audit: Trail,
+    /// As last reported to the operator.
+    pub hit_curve: Mutex<HitCurve>,
+    /// One permit for each that is under way.
+    pub invalidations: Arc<Semaphore>,
+    /// What its policies want in memory at the start is there, or it has waited long enough.
+    pub is_warm: AtomicBool,
+    /// Upkeep has work that should not wait for its next round.
+    pub chores: Notify,
     /// Counts the maps in which some partition lost its primary, and so perhaps some writes.
     pub failovers: AtomicU64,
     /// Epoch 0 until the first arrives.
@@ -62,6 +80,8 @@ pub struct Node {
     pub progress: Notify,
     /// Keeps two operators' maps and settings from being applied at once.
     updating: Mutex<()>,
+    this: Weak<Self>,
+    main_thread: Handle,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -81,6 +101,8 @@ pub struct Configuration {
     pub rules: Arc<Rulebook>,
     /// Some policy has L1.
     pub has_l1: bool,
+    /// The longest `origin.timeout`. `None`: no policy has an origin.
+    pub longest_load: Option<Duration>,
     has_disk: bool,
 }
 
@@ -95,7 +117,10 @@ pub struct Blueprint {
 }
 
 impl Node {
-    pub fn new(Blueprint { id, addresses, partitioning, hash_seed, memory_bytes, threads, disk }: Blueprint) -> Self {
+    /// It must be made on the main thread.
+    pub fn new(
+        Blueprint { id, addresses, partitioning, hash_seed, memory_bytes, threads, disk }: Blueprint,
+    ) -> Arc<Self> {
         // Several shards to a thread make it unlikely that two threads want the same one.
         let shards = if threads == 1 { 1 } else { (4 * threads).min(MAX_SHARDS) };
         let layout = Layout::new(partitioning, shards, hash_seed);
@@ -105,6 +130,7 @@ impl Node {
             memory_bytes,
             rules: Arc::default(),
             has_l1: false,
+            longest_load: None,
             has_disk: disk.is_some(),
         };
         let ledger = Arc::new(Ledger::new(configuration.budget_bytes(), layout.stores()));
@@ -117,11 +143,12 @@ impl Node {
                 attention.clone(),
             ),
         };
-        Self {
+        let shards = (0..layout.stores()).map(shard).map(Mutex::new).collect();
+        Arc::new_cyclic(|this| Self {
             id,
             addresses,
             layout,
-            shards: (0..layout.stores()).map(shard).map(Mutex::new).collect(),
+            shards,
             hot_keys: HotKeys::new(ledger.clone()),
             meters: Meters::default(),
             ledger,
@@ -135,12 +162,35 @@ impl Node {
             scripts: Scripts::default(),
             tunables: Tunables::new(attention),
             slow_log: SlowLog::default(),
+            origins: Origins::new(memory_bytes),
+            popularity: Popularity::default(),
+            audit: Trail::default(),
+            hit_curve: Mutex::default(),
+            invalidations: Arc::new(Semaphore::new(invalidate::MAX_UNDER_WAY)),
+            is_warm: false.into(),
+            chores: Notify::new(),
             failovers: 0.into(),
             map: ArcSwap::default(),
             configuration: ArcSwap::from_pointee(configuration),
             progress: Notify::new(),
             updating: Mutex::new(()),
-        }
+            this: this.clone(),
+            main_thread: Handle::current(),
+        })
+    }
+
+    pub fn shared(&self) -> Arc<Self> {
+        self.this.upgrade().expect("a node that is in use")
+    }
+
+    /// Runs a task off the data threads.
+    pub fn in_background<F: Future<Output = ()> + Send + 'static>(&self, task: impl FnOnce(Arc<Self>) -> F) {
+        self.main_thread.spawn(task(self.shared()));
+    }
+
+    /// For one shard.
+    pub fn max_claim_bytes(&self) -> usize {
+        self.configuration.load().share_bytes(CLAIM_SHARE) / self.shards.len()
     }
 
     /// Returns whether the map was newer than the one in force, and of the right shape.
@@ -156,6 +206,7 @@ impl Node {
         self.peers.on_map(&map, clock::uptime_ms());
         let before = self.map.swap(map.clone());
         Bus::follow_members(self);
+        self.origins.share_rates(self, &map);
         let has_new_term = |partition: PartitionId| {
             let term = |assignment: &Assignment| (assignment.started, assignment.term, assignment.primary);
             let index = usize::from(partition);
@@ -166,6 +217,7 @@ impl Node {
             let (store, replicator) = shard.halves();
             replicator.on_map(&map, store);
             replicator.watches.forget(has_new_term);
+            replicator.claims.forget(has_new_term);
             replicator.readers.hand_over(self, has_new_term);
             store.set_cluster_capacity(capacity_bytes);
         }
@@ -195,7 +247,13 @@ impl Node {
         if let Some((disk, size_bytes)) = self.disk.as_ref().zip(settings.disk_bytes) {
             disk.resize(self, size_bytes);
         }
-        let configuration = Arc::new(Configuration { known: true, settings, memory_bytes, rules, has_l1, has_disk });
+        let origins = settings.policies.iter().filter_map(|policy| policy.origin.as_ref());
+        let longest_load = origins.map(|origin| Duration::from_millis(origin.timeout_ms)).max();
+        let ends_claims = revised && self.origins.revise(&settings.policies);
+        self.origins.share_rates(self, &self.map.load());
+        self.popularity.retain_policies(|name| rules.named(name).is_some_and(|rule| rule.policy.warmup.is_some()));
+        let configuration =
+            Arc::new(Configuration { known: true, settings, memory_bytes, rules, has_l1, longest_load, has_disk });
         if memory_bytes != before.memory_bytes {
             self.ledger.set_budget_bytes(configuration.budget_bytes());
         }
@@ -204,6 +262,8 @@ impl Node {
             shard.replicator.configure(configuration.replication(self.layout));
             if revised {
                 shard.store.set_rules(configuration.rules.clone());
+                shard.replicator.claims.forget(|_| ends_claims);
+                shard.replicator.has_new_fences |= shard.store.is_sweeping();
             }
         }
         self.configuration.store(configuration);

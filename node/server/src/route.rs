@@ -2,8 +2,10 @@
 //!
 //! A connection puts the jobs that it cannot finish at once in a [`Wave`]. The wave sends them over a [`Link`], in the
 //! form that `envelope` gives; `inbound` is the other end. `spread` joins the replies of a command that was split.
+//! `hot_reads` spares a hot key the journey.
 
 mod envelope;
+pub mod hot_reads;
 mod inbound;
 mod link;
 pub mod spread;

@@ -19,7 +19,7 @@ use crate::options::{Membership, Serve};
 use crate::peers::{Cluster, beat, serve_internal};
 use crate::tls::Tls;
 use crate::workers::Workers;
-use crate::{alone, http, memory, upkeep};
+use crate::{alone, http, memory, upkeep, warming};
 
 const BACKLOG: u32 = 4096;
 const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
@@ -44,7 +44,7 @@ pub async fn serve(options: Serve) -> Result<()> {
         address.set_port(listener.local_addr()?.port());
     }
     let addresses = Addresses { plain: plain.local_addr()?, cluster: clustered.local_addr()?, internal: announced };
-    let node = Arc::new(Node::new(blueprint(&options, addresses)?));
+    let node = Node::new(blueprint(&options, addresses)?);
     node.disk.iter().try_for_each(|disk| disk.start(&node))?;
     let workers = Arc::new(Workers::start(options.threads.into()).context("cannot start the data threads")?);
     for first in 0..options.threads.into() {
@@ -52,6 +52,8 @@ pub async fn serve(options: Serve) -> Result<()> {
         workers.spawn(|_| upkeep::tend(node.clone(), shards));
     }
     workers.spawn(|_| memory::govern(node.clone(), workers.clone()));
+
+    tokio::spawn(warming::at_start(node.clone()));
 
     let cluster = match options.membership.zip(internal) {
         Some((membership, listener)) => Some(join(&node, &workers, membership, listener)?),
@@ -80,6 +82,11 @@ pub async fn serve(options: Serve) -> Result<()> {
         () = wind_down(&node, cluster.as_deref(), &acceptors) => tracing::info!("stopped"),
         () = stop.next() => tracing::warn!("told again to stop; not waiting any longer"),
     }
+    let flush = tokio::task::spawn_blocking(move || node.audit.flush());
+    if timeout(DRAIN_PATIENCE, flush).await.is_err() {
+        // The runtime would wait for the write for ever.
+        std::process::exit(0);
+    }
     Ok(())
 }
 
@@ -91,7 +98,9 @@ async fn wind_down(node: &Node, cluster: Option<&Cluster>, acceptors: &[JoinHand
     acceptors.iter().for_each(JoinHandle::abort);
     node.clients.close_all();
     let drained = async {
-        while node.clients.count() > 0 || !node.each_shard().all(|shard| shard.replicator.is_drained()) {
+        while node.clients.count() > 0
+            || node.each_shard().any(|shard| !shard.replicator.is_drained() || shard.store.is_sweeping())
+        {
             sleep(Duration::from_millis(5)).await;
         }
     };

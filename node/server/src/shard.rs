@@ -1,5 +1,6 @@
 //! Some partitions' keys and roles, behind one lock.
 
+pub mod claims;
 mod recorder;
 mod watches;
 
@@ -78,6 +79,14 @@ impl ShardGuard<'_> {
         readers.hand_over(self.node, |partition| recorder.access(partition) != Access::Lead);
         recorder.readers = readers;
         recorder.watches.sweep(now_ms);
+        recorder.claims.sweep(now_ms);
+    }
+
+    #[cold]
+    fn announce_fences(&mut self) {
+        let (store, recorder) = self.shard.halves();
+        recorder.has_new_fences = false;
+        recorder.readers.drop_fenced(self.node, store);
     }
 }
 
@@ -101,6 +110,9 @@ impl Drop for ShardGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         self.shard.replicator.announce_lapses(self.node);
+        if self.shard.replicator.has_new_fences {
+            self.announce_fences();
+        }
         self.shard.store.end_command();
         if let Some(disk) = &self.node.disk {
             self.shard.store.release_values();

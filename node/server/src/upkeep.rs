@@ -10,7 +10,7 @@ const INTERVAL: Duration = Duration::from_millis(100);
 
 pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
     loop {
-        let mut more = false;
+        let (mut more, chores) = (false, node.chores.notified());
         for &number in &shards {
             let mut shard = node.lock(number, clock::unix_ms());
             shard.tend_observers(clock::unix_ms());
@@ -24,7 +24,7 @@ pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
         if more {
             tokio::task::yield_now().await;
         } else {
-            tokio::time::sleep(INTERVAL).await;
+            _ = tokio::time::timeout(INTERVAL, chores).await;
         }
     }
 }

@@ -1,15 +1,27 @@
 //! What commands do to the partitions that this node leads. Every change goes to the journal.
 
 use epsilon_control::PartitionId;
-use epsilon_values::{Change, Entry as Found, Expiry, Kind, NewValue, Usage, Value};
+use epsilon_values::{Change, Entry as Found, Expiry, Kind, NewValue, Notes, Usage, Value};
 
+use crate::departures::Departure;
 use crate::effect::{self, Journal, Lapse};
 use crate::entry::{Backing, Entry};
 use crate::form::Form;
-use crate::lifetime::Lifetime;
+use crate::lifetime::{Lifetime, kept_until_ms};
 use crate::store::Spot;
 use crate::{Key, Store};
 use crate::{eviction, packing};
+
+/// All that is known of an entry, which may be past its deadline and kept only for its origin's sake.
+pub struct Sighting<'a> {
+    pub kind: Kind,
+    pub deadline_ms: Option<u64>,
+    pub written_ms: Option<u64>,
+    pub notes: Notes<'a>,
+    pub in_memory: bool,
+    pub on_disk: bool,
+    pub bytes: u64,
+}
 
 impl Store {
     /// Counts as a hit or a miss, and as a use of the key.
@@ -45,6 +57,31 @@ impl Store {
         self.peek_entry(key).map(|entry| self.found(entry))
     }
 
+    /// Leaves no trace.
+    #[inline]
+    pub fn sight(&self, key: &Key<'_>) -> Option<Sighting<'_>> {
+        let entry = self.entry(self.find_kept(key)?);
+        Some(Sighting {
+            kind: entry.shape().kind(),
+            deadline_ms: entry.deadline_ms(),
+            written_ms: entry.stamps().map(|stamps| stamps.written_ms),
+            notes: entry.notes(),
+            in_memory: entry.form() != Form::Away,
+            on_disk: entry.backing() != Backing::None,
+            bytes: entry.cost(),
+        })
+    }
+
+    /// Like [`peek`](Self::peek), but it also finds a value that is past its deadline.
+    pub fn peek_stale(&self, key: &Key<'_>) -> Option<Value<'_>> {
+        Some(self.found(self.entry(self.find_kept(key)?)).value)
+    }
+
+    /// For a read that is answered with what [`peek_stale`](Self::peek_stale) found.
+    pub fn count_stale_hit(&mut self, key: &Key<'_>) {
+        self.books.counters(key.class).hits += 1;
+    }
+
     pub fn usage(&self, key: &Key<'_>) -> Option<Usage> {
         let entry = self.peek_entry(key)?;
         let frequency = eviction::frequency(entry, &self.rules.rule(key.class).policy.eviction, self.now_ms);
@@ -53,17 +90,37 @@ impl Store {
 
     #[inline]
     pub fn put(&mut self, key: &Key<'_>, value: NewValue<'_>, expiry: Expiry, journal: &mut impl Journal) {
-        let existing = self.find_live(key, journal);
+        self.put_noted(key, value, None, expiry, journal);
+    }
+
+    /// With `None`, a key that keeps its deadline keeps its notes too, as under `INCR`, and any other has none.
+    #[inline]
+    pub fn put_noted(
+        &mut self,
+        key: &Key<'_>,
+        value: NewValue<'_>,
+        notes: Option<Notes<'_>>,
+        expiry: Expiry,
+        journal: &mut impl Journal,
+    ) {
+        if self.rules.rule(key.class).is_bypassed() {
+            return;
+        }
+        let existing = self.tidy_and_find(key, journal);
+        let kept = existing.map(|spot| self.entry(spot));
+        let kept = kept.filter(|entry| expiry == Expiry::Keep && !entry.is_expired(self.now_ms));
+        let kept_notes = kept.map(Entry::notes).filter(|notes| !notes.is_empty()).map(|notes| notes.0.to_vec());
+        let notes = notes.or(kept_notes.as_deref().map(Notes)).unwrap_or_default();
         let ttl = &self.rules.rule(key.class).policy.ttl;
-        let lifetime = match existing {
-            Some(spot) if expiry == Expiry::Keep => Lifetime::of(self.entry(spot)).capped(ttl, self.now_ms),
-            _ => Lifetime::grant(ttl, expiry, self.now_ms, self.now_ms, &mut self.random),
+        let lifetime = match kept {
+            Some(entry) => Lifetime::of(entry).capped(ttl, self.now_ms),
+            None => Lifetime::grant(ttl, expiry, self.now_ms, self.now_ms, &mut self.random),
         };
         let policy = &self.rules.rule(key.class).policy;
         let grouped = policy.eviction.max_groups_per_owner.is_some();
         let packed = if let NewValue::String(plain) = value { packing::pack(policy.compression, plain) } else { None };
         let value = packed.as_deref().map_or((value, Form::Plain), |packed| (NewValue::String(packed), Form::Packed));
-        let spot = self.write(key, existing, value, lifetime, self.now_ms);
+        let spot = self.write(key, existing, value, notes, lifetime, self.now_ms);
         self.count_write(key, spot);
         journal.record(key.place.partition, |out| effect::put(self.entry(spot), out));
         if grouped {
@@ -74,7 +131,14 @@ impl Store {
     /// Returns whether the key was there.
     pub fn remove(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> bool {
         self.curve.forget(key.place.identity());
-        self.find_live(key, journal).map(|spot| self.drop_everywhere(spot, journal)).is_some()
+        let Some(spot) = self.tidy_and_find(key, journal) else { return false };
+        if self.entry(spot).is_expired(self.now_ms) {
+            self.expire(spot, journal);
+            return false;
+        }
+        self.departures.note(key.place, Departure::Removed);
+        self.drop_everywhere(spot, journal);
+        true
     }
 
     pub fn set_expiry(&mut self, key: &Key<'_>, expiry: Expiry, journal: &mut impl Journal) {
@@ -132,13 +196,13 @@ impl Store {
         if self.key_count(partition, database) == 0 {
             return None;
         }
-        let mut last_hash = None;
-        for (_, hash, entry) in self.partition(partition).table.from(cursor) {
+        let (partition, mut last_hash) = (self.partition(partition), None);
+        for (_, hash, entry) in partition.table.from(cursor) {
             if *steps == 0 && last_hash != Some(hash) {
                 return Some(hash);
             }
             (*steps, last_hash) = (steps.saturating_sub(1), Some(hash));
-            if entry.database() == database && !entry.is_expired(self.now_ms) {
+            if entry.database() == database && !entry.is_expired(self.now_ms) && !partition.fences.bars(hash, entry) {
                 visit(entry.key(), entry.shape().kind());
             }
         }
@@ -170,6 +234,7 @@ impl Store {
         }
         let doomed: Vec<_> =
             table.from(0).filter(|(.., entry)| entry.database() == database).map(|(index, ..)| index).collect();
+        self.partitions[partition].was_emptied = true;
         for index in doomed.into_iter().rev() {
             self.take(Spot { partition, index });
         }
@@ -184,6 +249,7 @@ impl Store {
         self.books.counters(self.entry(spot).class()).expirations += 1;
         journal.lapsed(self.entry(spot).database(), self.entry(spot).key(), Lapse::Expired);
         self.curve.forget(self.place_of(spot).identity());
+        self.departures.note(self.place_of(spot), Departure::Expired);
         self.drop_everywhere(spot, journal);
     }
 
@@ -195,17 +261,41 @@ impl Store {
 
     #[inline]
     fn find_live(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> Option<Spot> {
+        self.tidy_and_find(key, journal).filter(|&spot| !self.entry(spot).is_expired(self.now_ms))
+    }
+
+    /// Gives what [`find_kept`](Self::find_kept) does, having removed the key if that is nothing.
+    #[inline]
+    fn tidy_and_find(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> Option<Spot> {
+        self.sweep_place(key.place, journal);
         let spot = self.find(key)?;
-        if self.entry(spot).is_expired(self.now_ms) {
+        if self.is_overdue(self.entry(spot)) {
             self.expire(spot, journal);
             return None;
         }
         Some(spot)
     }
 
+    /// An entry that is live or stale.
+    #[inline]
+    pub(crate) fn find_kept(&self, key: &Key<'_>) -> Option<Spot> {
+        self.find(key).filter(|&spot| {
+            let entry = self.entry(spot);
+            !self.is_overdue(entry) && !self.partitions[spot.partition].fences.bars(key.place.hash, entry)
+        })
+    }
+
+    #[inline]
+    fn is_overdue(&self, entry: &Entry) -> bool {
+        let is_past = |time_ms: &u64| *time_ms <= self.now_ms;
+        let deadline_ms = entry.deadline_ms().filter(is_past);
+        deadline_ms
+            .is_some_and(|deadline_ms| is_past(&kept_until_ms(entry, deadline_ms, self.rules.rule(entry.class()))))
+    }
+
     #[inline]
     fn peek_entry(&self, key: &Key<'_>) -> Option<&Entry> {
-        Some(self.entry(self.find(key)?)).filter(|entry| !entry.is_expired(self.now_ms))
+        Some(self.entry(self.find_kept(key)?)).filter(|entry| !entry.is_expired(self.now_ms))
     }
 
     /// Changes a value in place, which counts as writing it and as using it.

@@ -5,7 +5,9 @@ use epsilon_replication::{Copies, Cursor, Holding, append_record};
 use epsilon_values::Change;
 
 use crate::Store;
+use crate::departures::Departure;
 use crate::effect::{self, Action, Effect};
+use crate::fences::Unheard;
 use crate::form::Form;
 
 impl Store {
@@ -47,11 +49,15 @@ impl Copies for Store {
             return members.for_each(|member| self.apply(partition, member));
         }
         let index = self.layout.index_of(partition);
+        if let Some((id, selector)) = effect::as_fence(effect) {
+            return self.put_up_fence(index, id, Some(&selector));
+        }
         let Some(Effect { database, key, action }) = Effect::decode(effect) else {
             (self.partitions[index].partial, self.partitions[index].wants_fill) = (true, true);
             return self.discard(index);
         };
         let key = self.key(self.layout.place_in(partition, key), database, key);
+        self.sweep_place(key.place, &mut Unheard);
         let existing = self.find(&key);
         let is_edit = matches!(action, Action::Patch { .. } | Action::Change(_));
         let applied = match action {
@@ -61,9 +67,9 @@ impl Copies for Store {
                 self.partitions[index].partial = true;
                 None
             }
-            Action::Put { lifetime, written_ms, shape, value } => {
+            Action::Put { lifetime, written_ms, notes, shape, value } => {
                 let written_ms = written_ms.unwrap_or(self.now_ms);
-                shape.decode(value).map(|value| _ = self.write(&key, existing, value, lifetime, written_ms))
+                shape.decode(value).map(|value| _ = self.write(&key, existing, value, notes, lifetime, written_ms))
             }
             Action::Retime(lifetime) => existing.map(|spot| self.alter(spot, |entry| lifetime.apply(entry))),
             Action::Patch { offset, bytes } => existing.and_then(|spot| self.patch_at(spot, offset, bytes)),
@@ -74,6 +80,7 @@ impl Copies for Store {
         if let (None, Some(spot)) = (applied, existing) {
             // Its policy has lost L3, so the primary no longer sends the value whole.
             self.partitions[index].wants_fill |= is_edit && self.entry(spot).form() == Form::Away;
+            self.departures.note(key.place, Departure::Unknown);
             self.take(spot);
         }
     }
@@ -100,7 +107,9 @@ impl Copies for Store {
             }
             ahead.next().inspect(|(.., entry)| entry.prefetch());
             last_hash = Some(hash);
-            append_record(out, |out| effect::put(entry, out));
+            if !self.partition(partition).fences.bars(hash, entry) {
+                append_record(out, |out| effect::put(entry, out));
+            }
         }
         None
     }

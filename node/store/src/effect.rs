@@ -8,8 +8,9 @@ use bytes::{Buf, BufMut};
 use epsilon_control::PartitionId;
 use epsilon_control::policy::MAX_VALUE_BYTES;
 use epsilon_replication::{Replicator, append_record};
-use epsilon_values::Change;
+use epsilon_values::{Change, Notes};
 
+use crate::Selector;
 use crate::entry::Entry;
 use crate::form::Shape;
 use crate::lifetime::Lifetime;
@@ -28,6 +29,7 @@ pub trait Journal {
 pub enum Lapse {
     Expired,
     Evicted,
+    Invalidated,
 }
 
 impl Journal for Replicator {
@@ -44,9 +46,13 @@ const PATCH: u8 = 4;
 const CHANGE: u8 = 5;
 const FLUSH: u8 = 6;
 const GROUP: u8 = 7;
+/// To drop one key is not safe for a replica that does not know fences. The length of this key cannot be right, which
+/// makes such a replica drop the partition and ask for a new copy.
+const FENCE: [u8; 6] = [8, 0, 0xff, 0xff, 0xff, 0xff];
 
-/// A flag of a `PUT`. The bits below it are the value's shape.
+/// The flags of a `PUT`. The bits below them are the value's shape.
 const IS_STAMPED: u8 = 1 << 7;
+const HAS_NOTES: u8 = 1 << 6;
 
 pub(crate) struct Effect<'a> {
     pub database: u8,
@@ -59,6 +65,7 @@ pub(crate) enum Action<'a> {
     Put {
         lifetime: Lifetime,
         written_ms: Option<u64>,
+        notes: Notes<'a>,
         shape: Shape,
         value: &'a [u8],
     },
@@ -91,7 +98,10 @@ impl<'a> Action<'a> {
                 let (ttl_ms, written_ms) =
                     if flags & IS_STAMPED == 0 { (0, None) } else { (number()?, Some(number()?)) };
                 let lifetime = Lifetime { deadline_ms, ttl_ms };
-                Self::Put { lifetime, written_ms, shape: Shape::from_number(flags & !IS_STAMPED)?, value: input }
+                let notes_length = if flags & HAS_NOTES == 0 { 0 } else { input.try_get_u16_le().ok()? };
+                let notes = Notes(input.split_off(..notes_length.into())?);
+                let shape = Shape::from_number(flags & !(IS_STAMPED | HAS_NOTES))?;
+                Self::Put { lifetime, written_ms, notes, shape, value: input }
             }
             RETIME => Self::Retime(Lifetime { deadline_ms: deadline(number()?), ttl_ms: number()? }),
             PATCH => {
@@ -127,14 +137,31 @@ pub(crate) fn remove(entry: &Entry, out: &mut Vec<u8>) {
 #[inline]
 pub(crate) fn put(entry: &Entry, out: &mut Vec<u8>) {
     begin(PUT, entry.database(), entry.key(), out);
-    let stamps = entry.stamps();
-    let flags = entry.shape() as u8 | stamps.map_or(0, |_| IS_STAMPED);
+    let (stamps, Notes(notes)) = (entry.stamps(), entry.notes());
+    let flags = entry.shape() as u8 | stamps.map_or(0, |_| IS_STAMPED) | if notes.is_empty() { 0 } else { HAS_NOTES };
     out.put_u64_le(entry.deadline_ms().unwrap_or(0) << 8 | u64::from(flags));
     if let Some(stamps) = stamps {
         out.put_u64_le(stamps.ttl_ms);
         out.put_u64_le(stamps.written_ms);
     }
+    if !notes.is_empty() {
+        out.put_u16_le(notes.len() as u16);
+        out.extend_from_slice(notes);
+    }
     entry.encode_value(out);
+}
+
+pub(crate) fn fence(id: u64, selector: &Selector, out: &mut Vec<u8>) {
+    out.extend_from_slice(&FENCE);
+    out.put_u64_le(id);
+    selector.encode(out);
+}
+
+/// `None` for any other effect.
+#[inline]
+pub(crate) fn as_fence(effect: &[u8]) -> Option<(u64, Selector)> {
+    let mut rest = effect.strip_prefix(&FENCE)?;
+    Some((rest.try_get_u64_le().ok()?, Selector::decode(rest)?))
 }
 
 pub(crate) fn retime(entry: &Entry, out: &mut Vec<u8>) {

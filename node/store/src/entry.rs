@@ -1,7 +1,7 @@
 //! One key and its value in one allocation. This is the only module with `unsafe` code.
 //!
 //! ```text
-//! Header (12 bytes) | Extension (32 bytes, if EXTENDED) | key | value, or a pointer to a collection
+//! Header (12 bytes) | Extension (36 bytes, if EXTENDED) | key | notes | value, or a pointer to a collection
 //! ```
 #![allow(unsafe_code)]
 
@@ -12,7 +12,7 @@ use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 use std::slice;
 
-use epsilon_values::{Collection, NewValue, Value};
+use epsilon_values::{Collection, NewValue, Notes, Value};
 
 pub use marks::{Backing, Lane};
 
@@ -41,10 +41,12 @@ struct Header {
     deadline_ms: [u8; 6],
 }
 
-/// For lengths that do not fit the header, and for the policies that need stamps.
+/// For lengths that do not fit the header, for notes, and for the policies that need stamps.
 #[repr(C, packed(4))]
 struct Extension {
+    /// With the notes.
     key_length: u32,
+    notes_length: u32,
     value_length: u32,
     stamps: Stamps,
 }
@@ -61,16 +63,17 @@ pub struct Stamps {
 impl Entry {
     /// In class 0, with no deadline. `key` and `value` must each be under 4 GiB.
     #[inline]
-    pub fn new(database: u8, key: &[u8], value: NewValue<'_>, stamped: bool) -> Self {
+    pub fn new(database: u8, key: &[u8], Notes(notes): Notes<'_>, value: NewValue<'_>, stamped: bool) -> Self {
+        let key_length = key.len() + notes.len();
         let value_length = match &value {
             NewValue::String(bytes) => bytes.len(),
             NewValue::Collection(_) => size_of::<*mut Collection>(),
         };
-        let extended = stamped || key.len() > u8::MAX.into() || value_length > u16::MAX.into();
-        let lengths = (u32::try_from(key.len()), u32::try_from(value_length));
+        let extended = stamped || !notes.is_empty() || key_length > u8::MAX.into() || value_length > u16::MAX.into();
+        let lengths = (u32::try_from(key_length), u32::try_from(value_length));
         let (Ok(long_key_length), Ok(long_value_length)) = lengths else { panic!("a key or value of 4 GiB") };
         let key_offset = key_offset(extended);
-        let layout = layout(key_offset + key.len() + value_length);
+        let layout = layout(key_offset + key_length + value_length);
         let mut flags = if extended { EXTENDED } else { 0 };
         // SAFETY: the layout is not empty, and has room for each part at the offset where it is written.
         unsafe {
@@ -78,13 +81,15 @@ impl Entry {
             if extended {
                 let extension = Extension {
                     key_length: long_key_length,
+                    notes_length: notes.len() as u32,
                     value_length: long_value_length,
                     stamps: Stamps::default(),
                 };
                 start.add(size_of::<Header>()).cast().write(extension);
+                start.add(key_offset + key.len()).as_ptr().copy_from_nonoverlapping(notes.as_ptr(), notes.len());
             }
             start.add(key_offset).as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());
-            let value_start = start.add(key_offset + key.len()).as_ptr();
+            let value_start = start.add(key_offset + key_length).as_ptr();
             match value {
                 NewValue::String(bytes) => value_start.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()),
                 NewValue::Collection(collection) => {
@@ -105,9 +110,22 @@ impl Entry {
 
     #[inline]
     pub fn key(&self) -> &[u8] {
+        self.key_and_notes().0
+    }
+
+    #[inline]
+    pub fn notes(&self) -> Notes<'_> {
+        Notes(self.key_and_notes().1)
+    }
+
+    #[inline]
+    fn key_and_notes(&self) -> (&[u8], &[u8]) {
         let (offset, key_length, _) = self.extent();
-        // SAFETY: `new` wrote the key there, and it never changes.
-        unsafe { slice::from_raw_parts(self.start().add(offset), key_length) }
+        let notes_length = self.extension().map_or(0, |extension| extension.notes_length as usize);
+        // SAFETY: `new` wrote the key and then the notes there, and they never change.
+        unsafe {
+            slice::from_raw_parts(self.start().add(offset), key_length).split_at_unchecked(key_length - notes_length)
+        }
     }
 
     #[inline]
@@ -166,8 +184,12 @@ impl Entry {
         }
         let (offset, key_length, value_length) = self.extent();
         let new_layout = layout(key_offset(true) + key_length + value_length);
-        let extension =
-            Extension { key_length: key_length as u32, value_length: value_length as u32, stamps: Stamps::default() };
+        let extension = Extension {
+            key_length: key_length as u32,
+            notes_length: 0,
+            value_length: value_length as u32,
+            stamps: Stamps::default(),
+        };
         // SAFETY: the block was allocated with that layout. It grows by one extension, and the key and value, which
         // may overlap their new place, move up by as much.
         unsafe {
@@ -224,7 +246,7 @@ impl Entry {
         self.has(EXTENDED).then(|| unsafe { &mut *self.start().add(size_of::<Header>()).cast() })
     }
 
-    /// Where the key starts, its length, and the value's length.
+    /// Where the key starts, its length with the notes, and the value's length.
     #[inline]
     fn extent(&self) -> (usize, usize, usize) {
         match self.extension() {
@@ -310,7 +332,7 @@ mod tests {
 
     #[test]
     fn small_entry_with_a_deadline_fits_two_cache_lines() {
-        let entry = Entry::new(0, &[0; 16], NewValue::String(&[0; 100]), false);
+        let entry = Entry::new(0, &[0; 16], Notes::default(), NewValue::String(&[0; 100]), false);
         assert_eq!((entry.cost(), size_of::<(u32, Option<Entry>)>()), (128 + INDEX_BYTES as u64, 12));
     }
 
@@ -320,11 +342,12 @@ mod tests {
             key_length in prop_oneof![0..4usize, 254..258usize],
             length in prop_oneof![0..4usize, 65_534..65_538usize],
             added in 0..4usize,
+            notes in prop::collection::vec(any::<u8>(), 0..3),
             stamped: bool,
             extended: bool,
         ) {
             let (key, mut value) = (vec![7; key_length], vec![9; length]);
-            let mut entry = Entry::new(15, &key, NewValue::String(&value), stamped);
+            let mut entry = Entry::new(15, &key, Notes(&notes), NewValue::String(&value), stamped);
             entry.set_class(4095);
             entry.set_deadline_ms(Some(u64::MAX));
             entry.set_lane(Some(Lane::Main), true);
@@ -334,7 +357,7 @@ mod tests {
             }
             entry.grow(length + added);
             value.resize(length + added, 0);
-            prop_assert_eq!((entry.key(), entry.value()), (&key[..], Value::String(&value)));
+            prop_assert_eq!((entry.key(), entry.notes(), entry.value()), (&key[..], Notes(&notes), Value::String(&value)));
             prop_assert_eq!((entry.database(), entry.class(), entry.deadline_ms()), (15, 4095, Some(MAX_DEADLINE_MS)));
             prop_assert_eq!((entry.lane(), entry.lap(), entry.frequency()), (Some(Lane::Main), true, 3));
             prop_assert!(entry.stamps().is_some() || !(stamped || extended));

@@ -1,6 +1,6 @@
 //! The forms that a value takes in an entry, and the way between them and what replicas and the disk are given.
 
-use epsilon_values::{Collection, Kind, NewValue, Value};
+use epsilon_values::{Collection, Kind, NewValue, Notes, Value};
 
 use crate::entry::Entry;
 use crate::packing;
@@ -120,15 +120,23 @@ impl Entry {
     }
 
     pub fn disk_cost(&self) -> u64 {
-        2 * self.key().len() as u64 + u64::from(self.value_bytes_estimate()) + DISK_OVERHEAD_BYTES
+        2 * self.key().len() as u64
+            + self.notes().0.len() as u64
+            + u64::from(self.value_bytes_estimate())
+            + DISK_OVERHEAD_BYTES
     }
 
     /// Puts another value in its place, and keeps all else.
     pub fn replace_value(&mut self, value: NewValue<'_>, form: Form, stamped: bool) {
-        let mut new = Entry::new(self.database(), self.key(), value, stamped);
+        *self = self.with_value(self.notes(), value, stamped);
+        self.set_form(form);
+    }
+
+    /// Has all of this entry's marks.
+    pub fn with_value(&self, notes: Notes<'_>, value: NewValue<'_>, stamped: bool) -> Self {
+        let mut new = Entry::new(self.database(), self.key(), notes, value, stamped);
         new.inherit(self);
-        new.set_form(form);
-        *self = new;
+        new
     }
 
     /// Makes a packed string plain, so that it can be changed in place.

@@ -8,6 +8,7 @@
 //!   pays, and `eviction` its key.
 //! - A value has a `form`: plain, compressed by `packing`, or left to the disk `tier`. `groups` are evicted whole, and
 //!   `rate` counts requests.
+//! - An invalidation puts up `fences` around the keys of a [`Selector`]. `departures` remembers why keys went.
 //! - `upkeep` does what no command waits for. [`curve`] estimates what more memory would give.
 //! - [`compaction`] moves entries out of the allocator's sparse pages.
 
@@ -17,9 +18,11 @@ pub mod compaction;
 mod copies;
 pub mod curve;
 mod deadlines;
+mod departures;
 mod effect;
 mod entry;
 mod eviction;
+mod fences;
 mod form;
 mod groups;
 mod key;
@@ -31,6 +34,7 @@ mod quota;
 mod rate;
 mod room;
 mod rules;
+mod selector;
 mod store;
 mod table;
 #[cfg(test)]
@@ -40,11 +44,15 @@ mod upkeep;
 mod usage;
 mod victims;
 
+pub use access::Sighting;
+pub use departures::Departure;
 pub use effect::{Journal, Lapse, group_effects};
+pub use fences::Sweeping;
 pub use key::{Key, Layout, Place};
 pub use ledger::Ledger;
 pub use room::Room;
 pub use rules::{Class, InvalidRules, Rule, Rulebook};
+pub use selector::{Selector, Target};
 pub use store::Store;
-pub use tier::{Changes, DiskKey, DiskMark, Fetch, Gate, Record};
+pub use tier::{Changes, DiskKey, DiskMark, Fetch, Gate, Record, Warming};
 pub use usage::Census;

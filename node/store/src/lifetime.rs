@@ -3,6 +3,7 @@
 use epsilon_control::policy::Ttl;
 use epsilon_values::Expiry;
 
+use crate::Rule;
 use crate::entry::Entry;
 
 /// A sliding deadline moves in steps of at most this, so that a hot key does not flood the replication log.
@@ -57,6 +58,16 @@ impl Lifetime {
         entry.set_deadline_ms(self.deadline_ms);
         entry.stamp(|stamps| stamps.ttl_ms = self.ttl_ms);
     }
+}
+
+/// When an entry is removed. Past its deadline no command sees it, but it may stand in for a slow or failing origin.
+#[inline]
+pub fn kept_until_ms(entry: &Entry, deadline_ms: u64, rule: &Rule) -> u64 {
+    if rule.grace_ms == 0 {
+        return deadline_ms;
+    }
+    let latest_ms = rule.policy.ttl.max_ms.zip(entry.stamps()).map(|(max_ms, stamps)| stamps.written_ms + max_ms);
+    (deadline_ms + rule.grace_ms).min(latest_ms.unwrap_or(u64::MAX)).max(deadline_ms)
 }
 
 /// When `ttl.min` stops sparing the entry from eviction, if that is still to come.

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use epsilon_control::Policy;
-use epsilon_control::policy::{EvictionAlgorithm, MAX_POLICIES, ReplicationMode};
+use epsilon_control::origin::Origin;
+use epsilon_control::policy::{EvictionAlgorithm, MAX_POLICIES, Mode, ReplicationMode};
 use regex::bytes::Regex;
 
 use crate::prefixes::Prefixes;
@@ -25,6 +26,8 @@ pub struct Rule {
     key_pattern: Option<Regex>,
     /// Its entries carry stamps.
     pub(crate) stamped: bool,
+    /// How long an expired entry is kept for its origin's sake.
+    pub(crate) grace_ms: u64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -77,16 +80,26 @@ impl Rulebook {
 
     /// Whether a copy may have left out keys under this rulebook that it would keep under the `next`.
     pub(crate) fn may_keep_less_than(&self, next: &Self) -> bool {
-        fn reach(rules: &Rulebook) -> impl Iterator<Item = (&[String], u16, Option<u8>)> {
-            let policies = rules.rules.iter().map(|rule| &rule.policy);
-            policies.map(|policy| (&policy.prefixes[..], policy.databases, policy.replication.factor))
-        }
-        reach(self).any(|(.., factor)| factor.is_some()) && reach(self).ne(reach(next))
+        self.reach().any(|(.., copies)| copies.is_some()) && self.reach().ne(next.reach())
+    }
+
+    /// Whether some keys may be in `Bypass` that were not under the `earlier` rulebook.
+    pub(crate) fn may_bypass_more_than(&self, earlier: &Self) -> bool {
+        self.rules.iter().any(Rule::is_bypassed) && self.reach().ne(earlier.reach())
+    }
+
+    fn reach(&self) -> impl Iterator<Item = (&[String], u16, Option<u8>)> {
+        self.rules.iter().map(|rule| (&rule.policy.prefixes[..], rule.policy.databases, rule.copies()))
     }
 
     #[inline]
     pub(crate) fn compresses(&self) -> bool {
         self.compresses
+    }
+
+    /// The rule of the policy with this name.
+    pub fn named(&self, name: &str) -> Option<&Rule> {
+        self.rules.iter().find(|rule| rule.policy.name == name && !name.is_empty())
     }
 
     pub(crate) fn classes(&self) -> impl ExactSizeIterator<Item = (Class, &Rule)> {
@@ -102,7 +115,9 @@ impl Rule {
         let timed = policy.ttl.sliding || policy.ttl.min_ms.is_some() || policy.ttl.max_ms.is_some();
         let ranked = matches!(policy.eviction.algorithm, EvictionAlgorithm::Lru | EvictionAlgorithm::Lfu);
         let grouped = policy.eviction.max_groups_per_owner.is_some();
-        Ok(Self { policy: policy.clone(), key_pattern, stamped: timed || ranked || grouped })
+        let stamped = timed || ranked || grouped || policy.origin.is_some();
+        let grace_ms = policy.origin.as_ref().map_or(0, Origin::grace_ms);
+        Ok(Self { policy: policy.clone(), key_pattern, stamped, grace_ms })
     }
 
     #[inline]
@@ -130,6 +145,17 @@ impl Rule {
     /// Whether a copy of this rank keeps the policy's keys.
     #[inline]
     pub(crate) fn is_kept_at(&self, rank: u8) -> bool {
-        self.policy.replication.factor.is_none_or(|factor| factor > rank)
+        self.copies().is_none_or(|copies| copies > rank)
+    }
+
+    /// `None`: as many as the cluster has.
+    #[inline]
+    fn copies(&self) -> Option<u8> {
+        if self.is_bypassed() { Some(0) } else { self.policy.replication.factor }
+    }
+
+    #[inline]
+    pub fn is_bypassed(&self) -> bool {
+        self.policy.mode == Mode::Bypass
     }
 }

@@ -5,16 +5,18 @@ use std::sync::Arc;
 
 use epsilon_control::PartitionId;
 use epsilon_replication::Holding;
-use epsilon_values::{DATABASES, NewValue};
+use epsilon_values::{DATABASES, NewValue, Notes};
 
 use crate::books::{Books, PoolId};
 use crate::curve::CurveEstimator;
 use crate::deadlines::Deadlines;
+use crate::departures::Departures;
 use crate::entry::{Backing, Entry};
 use crate::eviction::{self, Handle, Walk};
+use crate::fences::Fences;
 use crate::form::Form;
 use crate::groups::Groups;
-use crate::lifetime::{Lifetime, protected_until_ms};
+use crate::lifetime::{Lifetime, kept_until_ms, protected_until_ms};
 use crate::quota::Share;
 use crate::room::Posted;
 use crate::table::{Entries, Table};
@@ -40,6 +42,7 @@ pub struct Store {
     /// Plain copies of packed strings, for as long as the command that looked at them runs.
     pub(crate) unpacked: typed_arena::Arena<Vec<u8>>,
     pub(crate) curve: CurveEstimator,
+    pub(crate) departures: Departures,
     /// Reads that the curve has not been told of.
     pub(crate) reads: u64,
     /// The entries of tables that were dropped whole. They are freed a few at a time.
@@ -59,6 +62,9 @@ pub(crate) struct Partition {
     pub table: Table,
     pub deadlines: Deadlines,
     pub groups: Groups,
+    pub fences: Fences,
+    /// It has lost keys at a stroke, with no record of which.
+    pub was_emptied: bool,
     pub keys_by_database: [u32; DATABASES as usize],
     /// Those of them that have a deadline.
     pub expiring_by_database: [u32; DATABASES as usize],
@@ -95,6 +101,7 @@ impl Store {
             tier: Tier::default(),
             unpacked: typed_arena::Arena::with_capacity(1),
             curve: CurveEstimator::new(),
+            departures: Departures::default(),
             reads: 0,
             discarded: Vec::new(),
             next_upkeep: 0,
@@ -172,6 +179,7 @@ impl Store {
         key: &Key<'_>,
         existing: Option<Spot>,
         (value, form): (NewValue<'_>, Form),
+        notes: Notes<'_>,
         lifetime: Lifetime,
         written_ms: u64,
     ) -> Spot {
@@ -187,18 +195,25 @@ impl Store {
             entry.stamp(|stamps| stamps.written_ms = written_ms);
             eviction::stamp_use(entry, &eviction, tick, now_ms);
         };
-        if let Some(spot) = existing {
+        let spot = if let Some(spot) = existing {
             self.withdraw_fetch_at(spot);
             self.alter(spot, |entry| {
-                overwrite(entry, value, stamped);
+                overwrite(entry, notes, value, stamped);
                 entry.set_frequency(entry.frequency() + 1);
                 finish(entry);
             });
-            return spot;
+            spot
+        } else {
+            let mut entry = Entry::new(key.database, key.bytes, notes, value, stamped);
+            finish(&mut entry);
+            self.insert(key.place, entry, true)
+        };
+        let partition = &mut self.partitions[spot.partition];
+        partition.fences.may_have_tags |= !notes.is_empty();
+        if !partition.fences.is_empty() {
+            partition.fences.spare(key.place.hash, partition.table.entry(spot.index));
         }
-        let mut entry = Entry::new(key.database, key.bytes, value, stamped);
-        finish(&mut entry);
-        self.insert(key.place, entry, true)
+        spot
     }
 
     /// `changed` is false for an entry that the disk has as it is.
@@ -267,7 +282,9 @@ impl Store {
         (partition.deadlines, partition.groups) = Default::default();
         (partition.keys_by_database, partition.expiring_by_database) = Default::default();
         let (id, table) = (partition.id, std::mem::take(&mut partition.table));
+        partition.fences.take_all_down();
         if table.len() > 0 {
+            partition.was_emptied = true;
             if self.tier.attached {
                 self.queue_clear(id);
             }
@@ -291,7 +308,7 @@ impl Store {
         let rule = self.rules.rule(pool.class);
         // A replica waits for its primary's word, since a hit there may have moved the deadline.
         if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
-            partition.deadlines.note(hash, deadline_ms, keys);
+            partition.deadlines.note(hash, kept_until_ms(entry, deadline_ms, rule), keys);
         }
         if entry.backing() != Backing::None || entry.form() == Form::Away {
             // To evict it is only to leave it to the disk, which no rule forbids once the disk has it.
@@ -339,6 +356,8 @@ impl Partition {
             table: Table::default(),
             deadlines: Deadlines::default(),
             groups: Groups::default(),
+            fences: Fences::default(),
+            was_emptied: false,
             keys_by_database: Default::default(),
             expiring_by_database: Default::default(),
             review_from: None,
@@ -349,13 +368,13 @@ impl Partition {
 }
 
 #[inline]
-fn overwrite(entry: &mut Entry, value: NewValue<'_>, stamped: bool) {
-    let has_room = !stamped || entry.stamps().is_some();
+fn overwrite(entry: &mut Entry, notes: Notes<'_>, value: NewValue<'_>, stamped: bool) {
+    let has_room = (!stamped || entry.stamps().is_some()) && notes.is_empty() && entry.notes().is_empty();
     if let (NewValue::String(new), Some(old)) = (&value, entry.string_mut())
         && has_room
         && old.len() == new.len()
     {
         return old.copy_from_slice(new);
     }
-    entry.replace_value(value, Form::Plain, stamped);
+    *entry = entry.with_value(notes, value, stamped);
 }

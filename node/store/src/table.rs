@@ -84,6 +84,12 @@ impl Table {
             .filter_map(|(index, bucket)| Some((index, bucket.entry.as_ref()?)))
     }
 
+    /// A few dozen entries' worth of hashes from `first` on, and where the next stretch begins.
+    pub fn stretch(&self, first: u32) -> (RangeInclusive<u32>, Option<u32>) {
+        let next = self.from(first).map(|(_, hash, _)| hash).filter(|&hash| hash > first).nth(64);
+        (first..=next.map_or(u32::MAX, |next| next - 1), next)
+    }
+
     #[inline]
     pub fn entry(&self, index: usize) -> &Entry {
         self.buckets[index].entry.as_ref().expect("the index of an entry")

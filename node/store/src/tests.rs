@@ -5,6 +5,7 @@ mod budget;
 mod compaction;
 mod compression;
 mod disk;
+mod fences;
 mod groups;
 mod limits;
 mod model;

@@ -5,20 +5,22 @@
 //! memory is the value, once the disk has it: eviction then swaps it for a stub.
 //!
 //! - `writes` lists the keys that have changed, and hands their present state to the disk in batches.
-//! - `reads` brings values back, and `shedding` drops keys when the disk, or the memory for stubs, is full.
+//! - `reads` and `warming` bring values back, and `shedding` drops keys when the disk, or the memory for stubs, is full.
 
 mod reads;
 mod shedding;
+mod warming;
 mod writes;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use epsilon_control::PartitionId;
 use epsilon_control::policy::WriteMode;
-use epsilon_values::NewValue;
+use epsilon_values::{NewValue, Placement};
 
 pub use reads::Fetch;
 pub(crate) use shedding::{Hand, MAX_STUB_PERCENT};
+pub use warming::Warming;
 pub use writes::{Changes, DiskMark, Record};
 
 use crate::entry::{Backing, Entry};
@@ -100,7 +102,8 @@ impl Store {
     pub(crate) fn back(&mut self, spot: Spot, changed: bool) {
         let entry = self.entry(spot);
         // A stub's only copy is on disk, whatever its policy has become.
-        let stays = self.is_tiered(entry.class()) || entry.form() == Form::Away;
+        let is_wanted = self.is_tiered(entry.class()) && entry.notes().placement() != Placement::MemoryOnly;
+        let stays = is_wanted || entry.form() == Form::Away;
         let backing = match (entry.backing(), stays) {
             (Backing::None, false) => return,
             (_, false) => Backing::None,
@@ -141,9 +144,11 @@ impl Store {
     }
 
     /// Whether a value leaves memory as soon as the disk has it.
-    fn bypasses_memory(&self, class: Class) -> bool {
-        let policy = &self.rules.rule(class).policy;
-        !policy.l2 || policy.l3.is_some_and(|l3| l3.mode == WriteMode::Around)
+    fn bypasses_memory(&self, entry: &Entry) -> bool {
+        let policy = &self.rules.rule(entry.class()).policy;
+        !policy.l2
+            || entry.notes().placement() == Placement::DiskOnly
+            || policy.l3.is_some_and(|l3| l3.mode == WriteMode::Around)
     }
 
     fn disk_key(&self, partition: usize, entry: &Entry) -> DiskKey {

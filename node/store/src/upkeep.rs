@@ -12,7 +12,7 @@ use crate::effect::Journal;
 use crate::entry::Lane;
 use crate::eviction::Walk;
 use crate::form::Form;
-use crate::lifetime::Lifetime;
+use crate::lifetime::{Lifetime, kept_until_ms};
 use crate::packing;
 use crate::rules::Class;
 use crate::store::Spot;
@@ -46,7 +46,10 @@ impl Store {
             partition.review_from = Some(0);
             partition.wants_fill |= partition.partial && may_keep_more;
         }
-        self.rules = rules;
+        let earlier = std::mem::replace(&mut self.rules, rules);
+        if self.rules.may_bypass_more_than(&earlier) {
+            (0..self.partitions.len()).for_each(|partition| self.put_up_fence(partition, 0, None));
+        }
         self.tier.has_rules = true;
         // What waits for the old interval may be more than the new `maxPending`.
         self.hurry_writes();
@@ -103,13 +106,13 @@ impl Store {
     }
 
     fn tend_partition(&mut self, partition: usize, steps: &mut usize, journal: &mut impl Journal) {
+        self.sweep_partition(partition, steps, journal);
         while *steps > 0
             && !self.is_backlogged()
             && let Some(first) = self.partitions[partition].review_from
         {
-            let table = &self.partitions[partition].table;
-            let next = table.from(first).map(|(_, hash, _)| hash).filter(|&hash| hash > first).nth(64);
-            for index in self.indexes(partition, first..=next.map_or(u32::MAX, |next| next - 1), steps) {
+            let (hashes, next) = self.partitions[partition].table.stretch(first);
+            for index in self.indexes(partition, hashes, steps) {
                 let spot = Spot { partition, index };
                 if self.rules.compresses() {
                     *steps = steps.saturating_sub(self.entry(spot).cost() as usize / PACKED_BYTES_PER_STEP);
@@ -138,7 +141,8 @@ impl Store {
     fn check_deadline(&mut self, spot: Spot, journal: &mut impl Journal) {
         let (entry, hash) = (self.entry(spot), self.place_of(spot).hash);
         let leads = self.partitions[spot.partition].holding == Holding::Primary;
-        match entry.deadline_ms().filter(|_| leads) {
+        let rule = self.rules.rule(entry.class());
+        match entry.deadline_ms().filter(|_| leads).map(|deadline_ms| kept_until_ms(entry, deadline_ms, rule)) {
             Some(deadline_ms) if deadline_ms <= self.now_ms => self.expire(spot, journal),
             _ if entry.lane().is_none() => self.rebook(spot, |_| ()),
             Some(deadline_ms) => self.partitions[spot.partition].deadlines.note(hash, deadline_ms, 0),
@@ -147,7 +151,7 @@ impl Store {
     }
 
     /// Of the entries with these hashes, from the back, so that removing one does not move the rest.
-    fn indexes(&self, partition: usize, hashes: RangeInclusive<u32>, steps: &mut usize) -> Vec<usize> {
+    pub(crate) fn indexes(&self, partition: usize, hashes: RangeInclusive<u32>, steps: &mut usize) -> Vec<usize> {
         let entries = self.partitions[partition].table.within(hashes);
         let mut indexes: Vec<_> = entries.inspect(|(_, entry)| entry.prefetch()).map(|(index, _)| index).collect();
         indexes.reverse();
@@ -158,7 +162,7 @@ impl Store {
     pub(crate) fn keeps(&self, partition: usize, class: Class) -> bool {
         match self.partitions[partition].holding {
             Holding::Replica { rank } => self.rules.rule(class).is_kept_at(rank),
-            Holding::Primary | Holding::Nothing => true,
+            Holding::Primary | Holding::Nothing => self.rules.rule(class).is_kept_at(0),
         }
     }
 
@@ -168,7 +172,8 @@ impl Store {
         let before = (PoolId::of(entry), entry.lane());
         let class = self.rules.classify(entry.database(), entry.key());
         if !self.keeps(spot.partition, class) {
-            self.partitions[spot.partition].partial = true;
+            let partition = &mut self.partitions[spot.partition];
+            partition.partial |= partition.holding != Holding::Primary;
             self.take(spot);
             return true;
         }

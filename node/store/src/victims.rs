@@ -9,6 +9,7 @@ use epsilon_replication::Holding;
 
 use crate::Store;
 use crate::books::PoolId;
+use crate::departures::Departure;
 use crate::effect::{Journal, Lapse};
 use crate::entry::Backing;
 use crate::eviction::Walk;
@@ -96,6 +97,7 @@ impl Store {
         let entry = self.entry(spot);
         journal.lapsed(entry.database(), entry.key(), Lapse::Evicted);
         self.books.counters(entry.class()).evictions += 1;
+        self.departures.note(self.place_of(spot), Departure::Evicted);
         self.drop_everywhere(spot, journal);
     }
 

@@ -1,6 +1,6 @@
 //! The store as a command sees it.
 
-use crate::{Change, Collection};
+use crate::{Change, Collection, Notes};
 
 /// How many databases a client may select from.
 pub const DATABASES: u8 = 16;
@@ -103,6 +103,15 @@ pub trait Keyspace {
 
     /// Stores a value in place of whatever the key held.
     fn put(&mut self, key: &[u8], value: NewValue<'_>, expiry: Expiry);
+
+    /// Stores a string with notes. Any other write of a whole value with a deadline of its own drops them.
+    fn put_noted(&mut self, key: &[u8], value: &[u8], notes: Notes<'_>, expiry: Expiry);
+
+    /// Ends the lease with this token, and returns whether it was still good for a value with these tags.
+    fn release_lease(&mut self, key: &[u8], token: &[u8], tags: &[&[u8]]) -> bool;
+
+    /// Whether a value under this key can be written to disk.
+    fn reaches_disk(&self, key: &[u8]) -> bool;
 
     /// Returns whether the key was there.
     fn remove(&mut self, key: &[u8]) -> bool;

@@ -23,5 +23,6 @@ pub(crate) mod sorted_sets;
 pub(crate) mod strings;
 pub(crate) mod subsequence;
 mod typed;
+pub mod versioned;
 
 type Outcome = Result<(), crate::CommandError>;

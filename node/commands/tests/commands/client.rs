@@ -26,7 +26,7 @@ impl Client {
             Ok(Action::Node(NodeCommand::Command)) => {
                 command_command(request, &mut reply).unwrap_or_else(|error| reply.error(error));
             }
-            Ok(Action::Node(other)) => panic!("{other:?} needs a server"),
+            Ok(other) => panic!("{other:?} needs a server"),
             Err(error) => reply.error(error),
         }
         assert_eq!(frame_length(&reply.bytes), Ok(Some(reply.bytes.len())), "{request:?} must get one reply");

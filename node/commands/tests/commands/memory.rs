@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use epsilon_values::{Change, Collection, DATABASES, Entry, Expiry, Keyspace, NewValue, Refusal, Usage, Value};
+use epsilon_values::{Change, Collection, DATABASES, Entry, Expiry, Keyspace, NewValue, Notes, Refusal, Usage, Value};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Stored {
@@ -65,6 +65,19 @@ impl Memory {
 }
 
 impl Keyspace for Memory {
+    fn put_noted(&mut self, key: &[u8], value: &[u8], _: Notes<'_>, expiry: Expiry) {
+        self.put(key, NewValue::String(value), expiry);
+    }
+
+    /// It grants none.
+    fn release_lease(&mut self, _: &[u8], _: &[u8], _: &[&[u8]]) -> bool {
+        false
+    }
+
+    fn reaches_disk(&self, _: &[u8]) -> bool {
+        false
+    }
+
     fn now_ms(&self) -> u64 {
         self.now_ms
     }

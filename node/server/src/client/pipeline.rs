@@ -5,23 +5,19 @@
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
-use epsilon_control::NodeId;
 use epsilon_control::slot::slot_of;
 use epsilon_replication::Access;
 use epsilon_resp::{Batch, Protocol, Reply, Request};
 use epsilon_store::Place;
 
 use super::{Port, Replies, Session};
+use crate::commands;
 use crate::execute::{Executor, Job, Verdict};
-use crate::figures::{SAMPLE_READS, Tier};
-use crate::hot_keys::Lookup;
 use crate::memory::{self, Source};
-use crate::node::Node;
 use crate::route::Wave;
-use crate::{clock, commands};
+use crate::route::hot_reads::{self, may_use_l1};
 
 /// The keys whose cache misses are overlapped. Many more would push the first out of the cache again.
 const PREFETCH_KEYS: usize = 64;
@@ -145,7 +141,7 @@ impl<'a> Pipeline<'a> {
                 continue;
             };
             let mut job = Job::new(command, request, session.database);
-            if matches!(command.action, Action::Node(_)) && !commands::is_ready_script(&job, &session.node) {
+            if !matches!(command.action, Action::Data(_)) && commands::needs_session(&job, &session.node) {
                 return Some(job);
             }
             if session.tracking.is_some() {
@@ -177,7 +173,7 @@ impl<'a> Pipeline<'a> {
                     output.error(format_args!("MOVED {slot} {}:{port}", peer.address.ip()));
                 }
                 Verdict::Elsewhere(leader) if may_use_l1(&job, &session.node) => {
-                    read_elsewhere(&session.node, job, places[0], leader, wave, output);
+                    hot_reads::read(&session.node, job, places[0], leader, wave, output);
                 }
                 // Behind reads only, or one cold key would send the rest of a pipeline to the owner.
                 Verdict::Hold
@@ -186,32 +182,12 @@ impl<'a> Pipeline<'a> {
                         && !wave.writes_to(&job, places)
                         && let Access::Elsewhere(leader) = executor.access(places[0].partition) =>
                 {
-                    read_elsewhere(&session.node, job, places[0], leader, wave, output);
+                    hot_reads::read(&session.node, job, places[0], leader, wave, output);
                 }
                 Verdict::Hold | Verdict::Elsewhere(_) => wave.defer(job, places, output.bytes.len()),
             }
         }
         None
-    }
-}
-
-fn may_use_l1(job: &Job<'_>, node: &Node) -> bool {
-    job.command.name == "get" && job.tracker.reader.is_none() && node.configuration.load().has_l1
-}
-
-/// Answers a `GET` from L1 if it can. A copy is believed only while its owner is heard.
-fn read_elsewhere<'a>(node: &Node, job: Job<'a>, place: Place, owner: NodeId, wave: &mut Wave<'a>, output: &mut Reply) {
-    let (configuration, key) = (node.configuration.load(), job.request.arg(1));
-    let rule = configuration.rules.rule(configuration.rules.classify(job.database, key));
-    if rule.policy.l1.is_none() || rule.is_sync() || node.peers.responsive(owner).is_none() {
-        return wave.defer(job, &[place], output.bytes.len());
-    }
-    let started = (fastrand::u8(..SAMPLE_READS) == 0).then(Instant::now);
-    let lookup = node.hot_keys.get(&rule.policy, (job.database, key, place), clock::uptime_ms(), output);
-    match lookup {
-        Lookup::Hit => started.into_iter().for_each(|started| node.meters.time(&rule.policy.name, Tier::L1, started)),
-        Lookup::Miss => wave.defer(job, &[place], output.bytes.len()),
-        Lookup::Promote(fill) => wave.defer_filling(job, place, output.bytes.len(), node.id.ordinal, fill),
     }
 }
 

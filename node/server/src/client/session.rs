@@ -48,6 +48,8 @@ pub struct Session {
     pub caching_was_said: bool,
     /// The node's count when the client connected, or last sent `WAIT`.
     pub failovers_seen: u64,
+    /// For the audit trail.
+    pub correlation_id: Option<String>,
     /// By [`Kind`].
     subscriptions: [BTreeSet<Box<[u8]>>; Kind::ALL.len()],
     /// How many jobs may wait in one wave. It follows the size of the replies, which all have to be held at once.
@@ -71,6 +73,7 @@ impl Session {
             watched: Watched::default(),
             tracking: None,
             caching_was_said: false,
+            correlation_id: None,
             subscriptions: Default::default(),
             max_wave_jobs: 4,
         }

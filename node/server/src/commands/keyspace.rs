@@ -18,15 +18,15 @@ use crate::route::Wave;
 use crate::route::spread::integer_reply;
 
 /// How many keys `KEYS` looks at before it lets other clients in.
-const KEYS_STEP: usize = 4096;
+pub(super) const KEYS_STEP: usize = 4096;
 /// While partitions turn out to have too few keys for a page, this many times more are asked at once.
 const WINDOW_GROWTH: usize = 8;
 
 /// An error reply from some partition.
-struct Failed(Vec<u8>);
+pub(super) struct Failed(Vec<u8>);
 
 #[derive(Default)]
-struct Found {
+pub(super) struct Found {
     count: usize,
     /// As bulk strings.
     keys: Vec<u8>,
@@ -151,7 +151,7 @@ pub async fn random_key(session: &Session, reply: &mut Reply) -> Outcome {
 }
 
 /// Looks at about `options.count` keys, and returns the next cursor.
-async fn next_page(
+pub(super) async fn next_page(
     session: &Session,
     options: ScanOptions<'_>,
     found: &mut Found,
@@ -212,7 +212,7 @@ pub fn partitions(session: &Session) -> Vec<PartitionId> {
 
 impl Found {
     /// Each key's bulk string, and the key within it.
-    fn frames(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+    pub(super) fn frames(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         let mut rest = &self.keys[..];
         std::iter::from_fn(move || {
             let frame = rest.split_off(..epsilon_resp::frame_length(rest).ok()??)?;
@@ -228,7 +228,7 @@ impl Found {
 }
 
 impl Failed {
-    fn write(&self, reply: &mut Reply) {
+    pub(super) fn write(&self, reply: &mut Reply) {
         reply.bytes.extend_from_slice(&self.0);
     }
 }

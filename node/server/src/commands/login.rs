@@ -88,7 +88,7 @@ pub fn reset(session: &mut Session, reply: &mut Reply) -> Outcome {
     session.set_tracking(None);
     session.replies = Replies::On;
     session.client.collect_mail(&session.node, reply);
-    (session.queue, session.watched, session.database) = Default::default();
+    (session.queue, session.watched, session.database, session.correlation_id) = Default::default();
     session.logged_in = session.node.configuration.load().settings.password.is_none();
     *session.client.profile.lock() = Default::default();
     reply.protocol = Protocol::Resp2;

@@ -174,7 +174,7 @@ fn cut<'a>(job: Job<'a>, session: &Session, pieces: &mut Vec<Piece<'a>>) {
             pieces.extend(spread::split(job).map(|request| Piece::owned(job, request)));
         }
         Action::Data(_) | Action::Node(NodeCommand::Eval { .. }) => pieces.push(Piece::borrowed(job)),
-        Action::Node(_) => {}
+        Action::Node(_) | Action::Cache(_) => {}
     }
 }
 

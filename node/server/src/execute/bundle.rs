@@ -2,6 +2,7 @@
 //!
 //! Each answer is a tag, a little-endian `u32` length and that many bytes. They cross the wire in this form.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
@@ -10,12 +11,13 @@ use epsilon_replication::{Outcome, append_record};
 use epsilon_resp::{Protocol, Reply};
 use epsilon_store::Place;
 
-use super::{Executor, Job, Ticket, Verdict};
+use super::{Executor, Gap, Job, Ticket, Verdict, gap};
 use crate::node::Node;
 
 /// Once the answers are this large, the jobs that are left are sent back, to come again in another bundle.
 const MAX_ANSWERS_BYTES: usize = 1 << 20;
 
+const HEAD_BYTES: usize = 5;
 const DONE: u8 = 1;
 const HOLD: u8 = 2;
 const MOVED: u8 = 3;
@@ -49,13 +51,21 @@ pub struct Bundle {
     tickets: Vec<Ticket>,
     /// For each ticket, where the tag of its answer is.
     tag_offsets: Vec<usize>,
+    /// The answers that have gaps, each by where its tag is and where it ends.
+    unfinished: Vec<(Range<usize>, Vec<Gap>)>,
 }
 
 impl Bundle {
     /// The answers are appended to `buffer`.
     pub fn new(buffer: Vec<u8>, protocol: Protocol) -> Self {
         let answers = Reply { bytes: buffer, protocol };
-        Self { answers, refused: PartitionSet::default(), tickets: Vec::new(), tag_offsets: Vec::new() }
+        Self {
+            answers,
+            refused: PartitionSet::default(),
+            tickets: Vec::new(),
+            tag_offsets: Vec::new(),
+            unfinished: Vec::new(),
+        }
     }
 
     #[inline]
@@ -79,6 +89,9 @@ impl Bundle {
             self.refused.insert(job, places);
         }
         self.end(start, tag);
+        if !executor.gaps.is_empty() {
+            self.unfinished.push((start..self.answers.bytes.len(), std::mem::take(&mut executor.gaps)));
+        }
     }
 
     /// Answers a job that could not be understood.
@@ -89,12 +102,42 @@ impl Bundle {
     }
 
     /// Whether [`confirm`](Self::confirm) has anything to wait for.
-    pub fn awaits_commit(&self) -> bool {
-        !self.tickets.is_empty()
+    pub fn must_wait(&self) -> bool {
+        !self.tickets.is_empty() || !self.unfinished.is_empty()
     }
 
-    /// Waits until the replicas have what the Sync jobs wrote or read, and the disk what was written through.
+    /// Waits until the answers are whole, and may be given.
     pub async fn confirm(&mut self, node: &Node, patience: Duration) {
+        self.await_tickets(node, patience).await;
+        if self.tickets.iter().any(|ticket| matches!(ticket, Ticket::Announced)) {
+            node.settle_bus().await;
+        }
+        if !self.unfinished.is_empty() {
+            self.fill_gaps(2 * node.configuration.load().max_value_bytes()).await;
+        }
+    }
+
+    /// What does not fit is sent back as of unknown outcome, which for these reads means that they are asked again.
+    async fn fill_gaps(&mut self, max_bytes: usize) {
+        let (written, mut copied) = (std::mem::take(&mut self.answers.bytes), 0);
+        for (number, (answer, gaps)) in std::mem::take(&mut self.unfinished).into_iter().enumerate() {
+            self.answers.bytes.extend_from_slice(&written[copied..answer.start]);
+            let (start, body) = (self.begin(), answer.start + HEAD_BYTES..answer.end);
+            let tag = if number > 0 && start > max_bytes { UNKNOWN } else { written[answer.start] };
+            if tag == DONE {
+                match gap::fill(gaps, body.start, &written[body], max_bytes).await {
+                    Ok(mut whole) => self.answers.bytes.append(&mut whole),
+                    Err(error) => self.answers.error(error),
+                }
+            }
+            self.end(start, tag);
+            copied = answer.end;
+        }
+        self.answers.bytes.extend_from_slice(&written[copied..]);
+    }
+
+    /// Until the replicas have what the Sync jobs wrote or read, and the disk what was written through.
+    async fn await_tickets(&mut self, node: &Node, patience: Duration) {
         let patience =
             self.tickets.iter().filter_map(|ticket| ticket.patience_ms()).max().map_or(patience, Duration::from_millis);
         let mut settled = 0;
@@ -128,7 +171,7 @@ impl Bundle {
 
     #[inline]
     fn end(&mut self, start: usize, tag: u8) {
-        let (head, body) = self.answers.bytes[start..].split_at_mut(5);
+        let (head, body) = self.answers.bytes[start..].split_at_mut(HEAD_BYTES);
         head[0] = tag;
         head[1..].copy_from_slice(&(body.len() as u32).to_le_bytes());
     }

@@ -7,7 +7,7 @@
 //! Integers are little-endian. A header may end after any field from the partition on, and may have more fields.
 
 use bytes::{Buf, BufMut};
-use epsilon_commands::{Command, CommandError, Flags, INTERNAL, Keys, resolve};
+use epsilon_commands::{Command, CommandError, Durability, Flags, Group, INTERNAL, Keys, WriteOptions, resolve};
 use epsilon_control::PartitionId;
 use epsilon_resp::Request;
 use epsilon_store::{Layout, Place};
@@ -48,6 +48,20 @@ impl<'a> Job<'a> {
     #[inline]
     pub fn writes(&self) -> bool {
         self.command.flags.contains(Flags::WRITE)
+    }
+
+    /// Whether it is a write with no keys, and so to whole partitions.
+    #[inline]
+    pub fn writes_partitions(&self) -> bool {
+        matches!(self.command.keys, Keys::None) && self.writes()
+    }
+
+    #[inline]
+    pub fn durability(&self) -> Durability {
+        if self.command.group != Group::Epsilon || self.command.name != "epsilon.set" {
+            return Durability::Memory;
+        }
+        WriteOptions::parse(self.request).map_or(Durability::Memory, |options| options.durability)
     }
 
     /// Whether it may use keys that it does not declare, and so must keep its place among all of a client's jobs.

@@ -6,7 +6,7 @@ use epsilon_commands::Mutation;
 use epsilon_control::PartitionId;
 use epsilon_replication::Access;
 use epsilon_store::{Key, Store};
-use epsilon_values::{Change, Entry, Expiry, Keyspace, NewValue, Refusal, Usage};
+use epsilon_values::{Change, Entry, Expiry, Keyspace, NewValue, Notes, Refusal, Usage};
 
 use super::locks::Locks;
 use super::{CROSS_NODE_ERROR, Job, changes};
@@ -126,6 +126,24 @@ impl<'a, 'n> View<'a, 'n> {
         let (store, replicator) = self.locks.shard_of_mut(key.place.partition).halves();
         Some((key, store, replicator))
     }
+
+    /// Whatever is being produced for the key is older than this write, even if the write changes nothing.
+    #[inline]
+    fn open_to_write<'k>(&mut self, bytes: &'k [u8]) -> Option<(Key<'k>, &mut Store, &mut Recorder)> {
+        let (key, store, recorder) = self.open(bytes)?;
+        recorder.claims.end(&key);
+        Some((key, store, recorder))
+    }
+
+    #[inline]
+    fn write(&mut self, key: &[u8], value: NewValue<'_>, notes: Option<Notes<'_>>, expiry: Expiry) {
+        if let Some((key, store, journal)) = self.open_to_write(key) {
+            store.put_noted(&key, value, notes, expiry, journal);
+            if journal.is_observed() {
+                self.note(&key, Mutation::Put { with_deadline: matches!(expiry, Expiry::At(_)) });
+            }
+        }
+    }
 }
 
 impl Keyspace for View<'_, '_> {
@@ -157,16 +175,25 @@ impl Keyspace for View<'_, '_> {
     }
 
     fn put(&mut self, key: &[u8], value: NewValue<'_>, expiry: Expiry) {
-        if let Some((key, store, journal)) = self.open(key) {
-            store.put(&key, value, expiry, journal);
-            if journal.is_observed() {
-                self.note(&key, Mutation::Put { with_deadline: matches!(expiry, Expiry::At(_)) });
-            }
-        }
+        self.write(key, value, None, expiry);
+    }
+
+    fn put_noted(&mut self, key: &[u8], value: &[u8], notes: Notes<'_>, expiry: Expiry) {
+        self.write(key, NewValue::String(value), Some(notes), expiry);
+    }
+
+    fn release_lease(&mut self, key: &[u8], token: &[u8], tags: &[&[u8]]) -> bool {
+        let (token, now_ms) =
+            (str::from_utf8(token).ok().and_then(|it| u64::from_str_radix(it, 16).ok()), self.now_ms());
+        token.zip(self.open(key)).is_some_and(|(token, (key, _, it))| it.claims.release(&key, token, tags, now_ms))
+    }
+
+    fn reaches_disk(&self, key: &[u8]) -> bool {
+        self.key(key).is_some_and(|key| self.store(&key).is_tiered(key.class))
     }
 
     fn remove(&mut self, key: &[u8]) -> bool {
-        let Some((key, store, journal)) = self.open(key) else { return false };
+        let Some((key, store, journal)) = self.open_to_write(key) else { return false };
         let was_there = store.remove(&key, journal);
         if was_there && journal.is_observed() {
             self.note(&key, Mutation::Remove);
@@ -175,7 +202,7 @@ impl Keyspace for View<'_, '_> {
     }
 
     fn set_expiry(&mut self, key: &[u8], expiry: Expiry) {
-        if let Some((key, store, journal)) = self.open(key) {
+        if let Some((key, store, journal)) = self.open_to_write(key) {
             store.set_expiry(&key, expiry, journal);
             if expiry != Expiry::Keep && journal.is_observed() {
                 self.note(&key, if expiry == Expiry::Never { Mutation::Persist } else { Mutation::Expire });
@@ -184,7 +211,7 @@ impl Keyspace for View<'_, '_> {
     }
 
     fn patch(&mut self, key: &[u8], offset: usize, bytes: &[u8]) {
-        if let Some((key, store, journal)) = self.open(key) {
+        if let Some((key, store, journal)) = self.open_to_write(key) {
             store.patch(&key, offset, bytes, journal);
             if journal.is_observed() {
                 self.note(&key, Mutation::Edit { emptied: false });
@@ -193,7 +220,7 @@ impl Keyspace for View<'_, '_> {
     }
 
     fn change(&mut self, key: &[u8], change: &Change<'_>) -> usize {
-        let Some((key, store, journal)) = self.open(key) else { return 0 };
+        let Some((key, store, journal)) = self.open_to_write(key) else { return 0 };
         let members = store.change(&key, change, journal);
         if journal.is_observed() {
             self.note(&key, Mutation::Edit { emptied: members == 0 });

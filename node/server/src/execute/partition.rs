@@ -3,10 +3,12 @@
 use epsilon_commands::{CommandError, Keyword, NodeCommand, ScanOptions};
 use epsilon_control::PartitionId;
 use epsilon_resp::{Reply, Request};
+use epsilon_store::Selector;
 use epsilon_values::DATABASES;
 
-use super::Job;
 use super::locks::Locks;
+use super::{Job, fence};
+use crate::warming;
 
 /// What a partition answers to `SCAN`. Only the node that asked reads it, so it is not RESP: `+`, three `u64`s, and the
 /// keys as the bulk strings that the client will get.
@@ -27,14 +29,23 @@ pub fn run(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>, reply: &m
     match command {
         NodeCommand::DbSize => reply.count(store.key_count(partition, job.database) as usize),
         NodeCommand::FlushDb => {
+            journal.claims.invalidate(
+                partition,
+                &Selector { databases: 1 << job.database, ..Selector::everything() },
+                store.rules(),
+            );
             store.flush(partition, job.database, journal);
             reply.ok();
         }
         NodeCommand::FlushAll => {
+            journal.claims.invalidate(partition, &Selector::everything(), store.rules());
             (0..DATABASES).rev().for_each(|database| store.flush(partition, database, journal));
             reply.ok();
         }
         NodeCommand::Wait => reply.count(node.map.load().partitions[usize::from(partition)].in_sync.len()),
+        NodeCommand::Fence => fence::put_up(job, partition, locks, reply),
+        NodeCommand::Swept => fence::tell_progress(job, partition, locks, reply),
+        NodeCommand::Warm => warming::step(job.request, partition, store, reply),
         NodeCommand::Keys => list_keys(partition..partition + 1, job, keys_options(job), locks, reply),
         NodeCommand::Scan => match ScanOptions::parse(job.request) {
             Ok(options) => {

@@ -111,6 +111,7 @@ impl Executor<'_> {
         let mut places = Vec::new();
         match command.action {
             _ if caller.is_held => {}
+            Action::Cache(_) => return Err(CommandError::Invalid("This Redis command is not allowed from script")),
             Action::Data(_) => job.locate(self.node.layout, &mut places),
             Action::Node(command) if partition::spans_keyspace(command) => {
                 places.extend((0..self.node.layout.partitioning.count()).map(Place::start_of));
@@ -146,8 +147,8 @@ impl Executor<'_> {
             self.note_sync(&places);
         }
         match command.action {
-            Action::Data(_) => self.run_step(&job, &keys, reply),
             Action::Node(command) => return partition::run_on_all(command, &job, &mut self.locks, reply),
+            _ => self.run_step(&job, &keys, reply),
         }
         Ok(())
     }

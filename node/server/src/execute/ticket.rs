@@ -12,6 +12,8 @@ pub enum Ticket {
     Replicated(epsilon_replication::Ticket),
     /// This node's disk has it. The policy's `write.timeout` ends at `until_ms`.
     Durable { shard: usize, mark: DiskMark, until_ms: u64 },
+    /// The peers have dropped the copies that this node has told them to. The bundle waits for that itself.
+    Announced,
 }
 
 impl Ticket {
@@ -23,6 +25,7 @@ impl Ticket {
             Self::Durable { shard, mark, .. } if node.shards[shard].lock().store.is_durable(mark) => Outcome::Committed,
             Self::Durable { until_ms, .. } if clock::uptime_ms() < until_ms => Outcome::Pending,
             Self::Durable { .. } => Outcome::Unknown,
+            Self::Announced => Outcome::Committed,
         }
     }
 

@@ -1,10 +1,11 @@
 //! What the disk tier asks of a job before it runs.
 
-use epsilon_commands::{Flags, Keys};
+use epsilon_commands::{Durability, Flags, WriteOptions};
 use epsilon_control::policy::WriteMode;
 use epsilon_store::{Gate, Key, Place};
 
-use super::{Executor, Job, Verdict};
+use super::{Executor, Job, LeaseOptions, Verdict};
+use crate::reading::Reach;
 
 /// For a flush, which no policy speaks for.
 const FLUSH_TIMEOUT_MS: u64 = 5000;
@@ -17,7 +18,7 @@ impl Executor<'_> {
     #[inline(never)]
     pub(super) fn check_disk(&mut self, job: &Job<'_>, places: &[Place], keys: &[Key<'_>]) -> Result<bool, Verdict> {
         let (needs_values, grows) = (needs_values(job), job.command.flags.contains(Flags::MAY_GROW));
-        let flushes = matches!(job.command.keys, Keys::None) && job.writes() && !places.is_empty();
+        let flushes = job.writes_partitions() && !places.is_empty();
         let (mut must_wait, mut timeout_ms) = (false, flushes.then_some(FLUSH_TIMEOUT_MS));
         let may_fetch = self.fetched_bytes <= self.node.ledger.budget_bytes() / FETCH_SHARE;
         for key in keys {
@@ -36,7 +37,7 @@ impl Executor<'_> {
             if let Some(l3) = rule.policy.l3.filter(|_| job.writes() && store.is_tiered(key.class)) {
                 must_wait |= !self.is_past_holding && store.disk_gate(key.class, grows) == Gate::Wait;
                 // A Sync key must not come back from a volume older than it was.
-                let waits = l3.mode != WriteMode::Behind || rule.is_sync();
+                let waits = l3.mode != WriteMode::Behind || rule.is_sync() || job.durability() == Durability::Disk;
                 timeout_ms = timeout_ms.max(waits.then_some(l3.timeout_ms));
             }
         }
@@ -48,13 +49,14 @@ impl Executor<'_> {
     }
 }
 
-/// These need only a key's presence and deadline, which stay in memory.
+/// Whether a key's presence and deadline, which stay in memory, are not enough.
 fn needs_values(job: &Job<'_>) -> bool {
     match job.command.name {
         "set" => job.request.args_from(3).any(|option| option.eq_ignore_ascii_case(b"get")),
-        "setex" | "psetex" | "setnx" | "mset" | "msetnx" | "del" | "unlink" | "exists" | "epsilon.watch" => false,
-        "ttl" | "pttl" | "expiretime" | "pexpiretime" | "persist" => false,
-        "expire" | "pexpire" | "expireat" | "pexpireat" => false,
-        _ => true,
+        "epsilon.set" => WriteOptions::parse(job.request).is_ok_and(|options| options.needs_value()),
+        "epsilon.del" => job.request.len() > 2,
+        "epsilon.lease" => LeaseOptions::parse(job.request).is_ok_and(|options| options.waits),
+        "epsilon.examine" => Reach::of(job.request).has(Reach::FETCH),
+        _ => !job.command.flags.contains(Flags::BLIND),
     }
 }

@@ -54,5 +54,6 @@ fn measure(cluster: &Cluster, elapsed_ms: u64) {
     let curves: Vec<_> =
         node.each_shard().map(|mut shard| shard.store.hit_curve(shard_budget_bytes, elapsed_ms)).collect();
     usage.hit_curve = curve::merge(&curves);
+    node.hit_curve.lock().clone_from(&usage.hit_curve);
     cluster.control.usage.send_replace(usage);
 }

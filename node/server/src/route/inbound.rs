@@ -43,7 +43,7 @@ pub async fn serve_forwarded(node: Arc<Node>, stream: Stream) -> Result<(), Link
             Some(answers) = committing.next() => answers,
             frame = reader.next() => {
                 let Some(mut bundle) = frame?.and_then(|frame| run(&node, frame, &mut scratch)) else { return Ok(()) };
-                if bundle.awaits_commit() {
+                if bundle.must_wait() {
                     let node = &node;
                     committing.push(async move {
                         let patience = node.configuration.load().hold_time();

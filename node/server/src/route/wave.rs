@@ -172,7 +172,7 @@ impl<'a> Wave<'a> {
         for job in self.pending.iter().map(Pending::job).filter(Job::writes) {
             let steps = if job.is_transaction() { job.steps(node.layout).unwrap_or_default() } else { vec![job] };
             for step in steps.iter().filter(|step| step.writes()) {
-                if step.partition.is_some() {
+                if matches!(step.command.name, "flushdb" | "flushall") {
                     node.hot_keys.clear();
                 }
                 step.command.key_positions(step.request).for_each(|at| node.hot_keys.forget(step.request.arg(at)));
@@ -218,8 +218,9 @@ impl<'a> Wave<'a> {
                 remote.extend(Link::send(node, &peer, worker, protocol, jobs).map(|answers| (answers, dispatch.jobs)));
             }
         }
-        // A peer waits for its own replicas for as long as this node would, and then needs time to say so.
-        let deadline = Instant::now() + patience + patience / 4;
+        // A peer waits for its own replicas and origins for as long as this node would, and then needs time to say so.
+        let longest_load = node.configuration.load().longest_load.unwrap_or_default();
+        let deadline = Instant::now() + patience.max(longest_load) + patience / 4;
         if let Some((mut bundle, jobs)) = local {
             bundle.confirm(node, patience).await;
             self.take_answers(&jobs, &bundle.into_answers());

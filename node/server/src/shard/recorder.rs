@@ -11,6 +11,7 @@ use epsilon_replication::Replicator;
 use epsilon_store::{Journal, Lapse, group_effects};
 
 use super::Watches;
+use super::claims::Claims;
 use crate::invalidation::Readers;
 use crate::node::Node;
 
@@ -29,6 +30,9 @@ pub struct Recorder {
     replicator: Replicator,
     pub watches: Watches,
     pub readers: Readers,
+    pub claims: Claims,
+    /// The readers of what they bar are told before the shard is unlocked.
+    pub has_new_fences: bool,
     attention: Arc<Attention>,
     /// Announced before the shard is unlocked.
     lapses: Vec<(u8, Box<[u8]>, Lapse)>,
@@ -57,8 +61,19 @@ impl Attention {
 
 impl Recorder {
     pub fn new(replicator: Replicator, attention: Arc<Attention>) -> Self {
-        let (watches, readers, lapses, grouped_bytes, grouped) = Default::default();
-        Self { replicator, watches, readers, attention, lapses, is_grouping: false, grouped_bytes, grouped }
+        let (watches, readers, claims, has_new_fences, lapses, grouped_bytes, grouped) = Default::default();
+        Self {
+            replicator,
+            watches,
+            readers,
+            claims,
+            has_new_fences,
+            attention,
+            lapses,
+            is_grouping: false,
+            grouped_bytes,
+            grouped,
+        }
     }
 
     #[inline]
@@ -99,7 +114,11 @@ impl Recorder {
     fn announce_each_lapse(&mut self, node: &Node) {
         for (database, key, lapse) in std::mem::take(&mut self.lapses) {
             self.readers.changed(node, &key, 0);
-            let event = if lapse == Lapse::Expired { Event::EXPIRED } else { Event::EVICTED };
+            let event = match lapse {
+                Lapse::Expired => Event::EXPIRED,
+                Lapse::Evicted => Event::EVICTED,
+                Lapse::Invalidated => Event::DELETED,
+            };
             node.topics.notify(node, database, &key, event);
         }
     }

@@ -5,6 +5,7 @@
 //! - A [`Cluster`] is several, under an `operator` that runs the production coordinator. A `proxy` in front of a node
 //!   stands for a sidecar or a bad network.
 //! - A [`Client`] speaks RESP with nothing in between. A [`Dataset`] is keys at rest, and a [`Load`] is traffic.
+//! - An [`Origin`] is an HTTP server for policies to read through to.
 
 mod certificates;
 mod client;
@@ -13,6 +14,7 @@ mod dataset;
 mod load;
 mod node;
 mod operator;
+mod origin;
 mod proxy;
 mod volume;
 
@@ -24,6 +26,7 @@ pub use cluster::{Cluster, Spec};
 pub use dataset::Dataset;
 pub use load::{Faults, Load};
 pub use node::{Node, contained, program};
+pub use origin::Origin;
 pub use proxy::Flow;
 pub use volume::Volume;
 

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use super::*;
 
 fn entry(name: u8) -> Entry {
-    Entry::new(0, &[name], NewValue::String(&[]), false)
+    Entry::new(0, &[name], Default::default(), NewValue::String(&[]), false)
 }
 
 fn worst_displacement(table: &Table) -> usize {

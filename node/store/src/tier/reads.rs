@@ -29,11 +29,7 @@ impl Store {
     /// Whether the key's value is on disk only. If so it is asked for, and a command that needs it should wait.
     #[inline]
     pub fn fetch_if_away(&mut self, key: &Key<'_>) -> bool {
-        if self.books.stub_bytes == 0 {
-            return false;
-        }
-        let away = |spot: &Spot| self.entry(*spot).form() == Form::Away && !self.entry(*spot).is_expired(self.now_ms);
-        self.find(key).filter(away).map(|spot| self.fetch(spot, true)).is_some()
+        self.find_away(key).map(|spot| self.fetch(spot, true)).is_some()
     }
 
     /// Keeps the key's value from leaving memory until [`release_values`](Self::release_values), so that making room
@@ -49,15 +45,18 @@ impl Store {
 
     #[inline]
     pub fn is_away(&self, key: &Key<'_>) -> bool {
-        let is_away = |entry: &Entry| entry.form() == Form::Away && !entry.is_expired(self.now_ms);
-        self.books.stub_bytes > 0 && self.find(key).is_some_and(|spot| is_away(self.entry(spot)))
+        self.find_away(key).is_some()
     }
 
     /// About what the key's value would take in memory, if it is on disk only.
     #[inline]
     pub fn away_bytes(&self, key: &Key<'_>) -> Option<u64> {
-        let spot = self.is_away(key).then(|| self.find(key))??;
-        Some(self.entry(spot).value_bytes_estimate().into())
+        Some(self.entry(self.find_away(key)?).value_bytes_estimate().into())
+    }
+
+    #[inline]
+    fn find_away(&self, key: &Key<'_>) -> Option<Spot> {
+        (self.books.stub_bytes > 0).then(|| self.find_kept(key))?.filter(|&spot| self.entry(spot).form() == Form::Away)
     }
 
     /// The oldest few, so that several threads can share them.
@@ -139,7 +138,7 @@ impl Store {
         self.take(spot);
     }
 
-    fn fetch(&mut self, spot: Spot, for_client: bool) {
+    pub(super) fn fetch(&mut self, spot: Spot, for_client: bool) {
         let (key, tier) = (self.disk_key(spot.partition, self.entry(spot)), &mut self.tier);
         if tier.fetching.len() < MAX_FETCHES && !tier.fetching.contains_key(&key) {
             tier.last_fetch += 1;

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use bytes::{Buf, BufMut};
 use epsilon_control::PartitionId;
 use epsilon_control::policy::WriteMode;
-use epsilon_values::NewValue;
+use epsilon_values::{NewValue, Notes};
 
 use super::{DiskKey, Gate};
 use crate::Store;
@@ -150,7 +150,7 @@ impl Store {
                 continue;
             };
             self.rebook(spot, |entry| entry.set_backing(Backing::Written));
-            if self.bypasses_memory(self.entry(spot).class()) {
+            if self.bypasses_memory(self.entry(spot)) {
                 self.spill_if_written(spot);
             }
         }
@@ -170,18 +170,22 @@ impl Store {
             ))
         };
         let Some((shape, bytes, lifetime, written_ms)) = read() else { return false };
+        let notes_length = summary.try_get_u16_le().unwrap_or(0);
+        let Some(notes) = summary.get(..notes_length.into()).map(Notes) else { return false };
         if lifetime.deadline_ms.is_some_and(|deadline_ms| deadline_ms <= self.now_ms) || self.excess_bytes(0) > 0 {
             return false;
         }
         let stub = Stub { shape, bytes, left_s: (written_ms / 1000) as u32 };
-        let mut entry = Entry::new(database & 0xf, key, NewValue::String(&stub.encode()), lifetime.ttl_ms > 0);
+        let mut entry = Entry::new(database & 0xf, key, notes, NewValue::String(&stub.encode()), lifetime.ttl_ms > 0);
         entry.set_form(Form::Away);
         entry.set_backing(Backing::Written);
         entry.set_replica(true);
         lifetime.apply(&mut entry);
         entry.stamp(|stamps| stamps.written_ms = written_ms);
         self.insert(self.layout.place_in(partition, key), entry, false);
-        self.partitions[self.layout.index_of(partition)].review_from = Some(0);
+        let partition = &mut self.partitions[self.layout.index_of(partition)];
+        partition.review_from = Some(0);
+        partition.fences.may_have_tags |= !notes.is_empty();
         true
     }
 
@@ -217,8 +221,8 @@ impl Store {
         }
     }
 
-    /// Waiting values are in the way of some write, so they should not wait for their interval.
-    pub(crate) fn hurry_writes(&mut self) -> bool {
+    /// For when waiting values are in the way of some write or reply, and so should not wait for their interval.
+    pub fn hurry_writes(&mut self) -> bool {
         let queue = &mut self.tier.writes;
         queue.due_ms = queue.due_ms.map(|_| 0);
         queue.bytes > 0
@@ -252,7 +256,7 @@ impl Store {
 }
 
 /// Version 1: shape `u8`, value size `u32`, then deadline (0: none), sliding TTL and time of writing as `u64`s, all
-/// little-endian. It is on users' volumes, so it may only ever gain fields at its end.
+/// little-endian; then, if it has any, the notes after their `u16` length. It is on users' volumes, so it may only ever gain fields at its end.
 fn summarize(entry: &Entry, now_ms: u64) -> Vec<u8> {
     let (mut summary, lifetime) = (Vec::with_capacity(29), Lifetime::of(entry));
     summary.put_u8(entry.shape() as u8);
@@ -260,5 +264,9 @@ fn summarize(entry: &Entry, now_ms: u64) -> Vec<u8> {
     summary.put_u64_le(lifetime.deadline_ms.unwrap_or(0));
     summary.put_u64_le(lifetime.ttl_ms);
     summary.put_u64_le(entry.stamps().map_or(now_ms, |stamps| stamps.written_ms));
+    if !entry.notes().is_empty() {
+        summary.put_u16_le(entry.notes().0.len() as u16);
+        summary.put_slice(entry.notes().0);
+    }
     summary
 }

@@ -138,6 +138,12 @@ impl Reply {
         *integer
     }
 
+    /// Of a map, which in RESP2 is a flat array. A field that is left out is `Null`.
+    #[track_caller]
+    pub fn field(&self, name: &str) -> Self {
+        self.items().chunks(2).find(|pair| pair[0] == name).map_or(Self::Null, |pair| pair[1].clone())
+    }
+
     #[track_caller]
     pub fn items(&self) -> &[Self] {
         let Self::Array(items) = self else { panic!("{self:?} is not an array") };

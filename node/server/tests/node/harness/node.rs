@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use super::{Client, PATIENCE, wait_for, wait_until};
 
 const LOG_FILE: &str = "log";
+const AUDIT_FILE: &str = "audit";
 const POLICY_FILE: &str = "policies.yaml";
 
 pub struct Node {
@@ -69,7 +70,8 @@ impl Node {
 
     fn spawn_in(directory: TempDir, command: &mut Command) -> Self {
         let log = fs::File::create(directory.path().join(LOG_FILE)).unwrap();
-        let mut process = Process { child: command.stderr(log).spawn().unwrap(), directory };
+        let audit = fs::File::create(directory.path().join(AUDIT_FILE)).unwrap();
+        let mut process = Process { child: command.stdout(audit).stderr(log).spawn().unwrap(), directory };
         let line: serde_json::Value = wait_for("the node listens", || {
             assert_eq!(process.child.try_wait().unwrap(), None, "the node did not start");
             serde_json::from_str(process.log().lines().find(|line| line.contains(r#""listening""#))?).ok()
@@ -92,6 +94,12 @@ impl Node {
 
     pub fn log(&self) -> String {
         self.process.log()
+    }
+
+    /// The whole lines of its audit trail.
+    pub fn audit(&self) -> Vec<serde_json::Value> {
+        let trail = fs::read_to_string(self.process.directory.path().join(AUDIT_FILE)).unwrap();
+        trail.split_inclusive('\n').filter(|line| line.ends_with('\n')).map(|line| line.parse().unwrap()).collect()
     }
 
     /// The status and the body.
