@@ -30,3 +30,4 @@ mod tools;
 mod tracking;
 mod transactions;
 mod transcript;
+mod warm;
