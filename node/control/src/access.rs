@@ -12,7 +12,7 @@ pub struct User {
     pub access: AccessLevel,
     /// With `$(user)` replaced. Empty: every key.
     pub prefixes: Vec<String>,
-    /// For the whole cluster.
+    /// On each node.
     pub requests_per_second: Option<u64>,
 }
 

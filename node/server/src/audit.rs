@@ -1,5 +1,7 @@
 //! The audit trail: one JSON line on standard output for each audited operation. It names keys, and never a value.
 
+mod requests;
+
 use std::io::Write;
 use std::net::IpAddr;
 use std::sync::OnceLock;
@@ -10,6 +12,8 @@ use epsilon_control::access::AuditLevel;
 use parking_lot::{Condvar, Mutex};
 use ring::hmac;
 use serde::Serialize;
+
+pub use requests::{is_flush, record_requests};
 
 use crate::client::Session;
 use crate::clock;
@@ -26,6 +30,7 @@ const MAX_TEXT_BYTES: usize = 256;
 #[derive(Clone, Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Actor {
+    /// Empty before a login.
     user: String,
     /// A hash of its address.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -61,8 +66,9 @@ struct Line<'a, D> {
 
 impl Actor {
     pub fn of(session: &Session) -> Self {
+        let user = if session.logged_in { session.account.name.clone() } else { String::new() };
         let client = Some(session.node.audit.pseudonym(session.client.address.ip()));
-        Self { user: "default".to_owned(), client, correlation_id: session.correlation_id.clone() }
+        Self { user, client, correlation_id: session.correlation_id.clone() }
     }
 
     /// An entry of the cluster's `events`.

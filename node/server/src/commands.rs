@@ -27,6 +27,7 @@ use epsilon_values::{DATABASES, Value};
 
 pub use transaction::{Queue, Watched};
 
+use crate::accounts::Account;
 use crate::client::{Port, Session};
 use crate::execute::{Job, LeaseOptions};
 use crate::node::Node;
@@ -65,9 +66,12 @@ pub async fn run(job: Job<'_>, session: &mut Session, reply: &mut Reply) {
 pub async fn divert(request: Request<'_>, session: &mut Session, reply: &mut Reply) {
     use NodeCommand::{Discard, Exec, Multi, Ping, Quit, Reset, Subscribe, Unsubscribe, Watch};
     let job = match resolve(request) {
-        Ok(command) => Job::new(command, request, session.database),
+        Ok(command) => session.job(command, request),
         Err(error) => return transaction::refuse(error, session, reply),
     };
+    if let Err(denial) = session.admit(&job) {
+        return transaction::refuse(denial, session, reply);
+    }
     match (job.command.action, session.queue.is_some()) {
         (Action::Node(Quit | Reset), _)
         | (Action::Node(Multi | Exec | Discard | Watch), true)
@@ -87,13 +91,18 @@ pub async fn divert(request: Request<'_>, session: &mut Session, reply: &mut Rep
 }
 
 /// The commands that a script may call as well.
-pub fn run_without_session(command: NodeCommand, request: Request<'_>, node: &Node, reply: &mut Reply) -> Outcome {
+pub fn run_without_session(
+    command: NodeCommand,
+    request: Request<'_>,
+    (node, account): (&Node, Option<&Account>),
+    reply: &mut Reply,
+) -> Outcome {
     match command {
         NodeCommand::Ping | NodeCommand::Echo => ping(request, reply),
         NodeCommand::Time => time(reply),
         NodeCommand::Publish => pubsub::publish(Kind::Channel, request, node, reply),
         NodeCommand::ShardPublish => pubsub::publish(Kind::ShardChannel, request, node, reply),
-        NodeCommand::PubSub => pubsub::inspect(request, node, reply),
+        NodeCommand::PubSub => pubsub::inspect(request, node, account, reply),
         _ => Err(CommandError::Invalid("This Redis command is not allowed from script")),
     }
 }
@@ -103,11 +112,11 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
     let started = is_timed(command, job, &session.node).then(Instant::now);
     let outcome = match command {
         NodeCommand::Ping | NodeCommand::Echo | NodeCommand::Time | NodeCommand::PubSub => {
-            run_without_session(command, request, &session.node, reply)
+            run_without_session(command, request, (&session.node, Some(&session.account)), reply)
         }
         NodeCommand::Publish | NodeCommand::ShardPublish => {
             pubsub::make_way(&session.node).await;
-            run_without_session(command, request, &session.node, reply)
+            run_without_session(command, request, (&session.node, Some(&session.account)), reply)
         }
         NodeCommand::Subscribe(kind) => pubsub::subscribe(kind, job, session, reply).await,
         NodeCommand::Unsubscribe(kind) => pubsub::unsubscribe(kind, job, session, reply).await,
@@ -153,7 +162,7 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
         reply.error(error);
     }
     if let Some(started) = started {
-        session.node.slow_log.consider(&session.node.tunables, request, started);
+        session.node.slow_log.consider(&session.node.tunables, &job, started);
     }
 }
 
@@ -169,9 +178,9 @@ fn slow_log(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outco
         (b"get", 2 | 3) => {
             let count = request.get(2).map_or(Some(10), parse_integer).filter(|&count| count >= -1);
             let count = count.ok_or(CommandError::Invalid("count should be greater than or equal to -1"))?;
-            log.write(count.try_into().unwrap_or(usize::MAX), reply);
+            log.write(session.account.tenant, count.try_into().unwrap_or(usize::MAX), reply);
         }
-        (b"len", 2) => reply.count(log.count()),
+        (b"len", 2) => reply.count(log.count(session.account.tenant)),
         (b"reset", 2) => {
             log.clear();
             reply.ok();

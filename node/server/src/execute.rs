@@ -34,7 +34,7 @@ use smallvec::SmallVec;
 pub use bundle::{Answer, Answers, Bundle, PartitionSet};
 pub use cache::LeaseOptions;
 pub use fence::decode_sweeping;
-pub use job::{Job, Tracker};
+pub use job::{Asker, Job};
 pub use partition::{ScanPage, check_flush_mode};
 pub use ticket::Ticket;
 pub use transaction::pack_steps;
@@ -302,7 +302,7 @@ impl<'n> Executor<'n> {
             keys.iter().for_each(|key| self.count_read(key));
         }
         if let Some(started) = started {
-            self.node.slow_log.consider(&self.node.tunables, job.request, started);
+            self.node.slow_log.consider(&self.node.tunables, job, started);
         }
     }
 
@@ -343,7 +343,7 @@ impl<'n> Executor<'n> {
 
     #[inline]
     fn note_reads(&mut self, job: &Job<'_>, keys: &[Key<'_>]) {
-        let Some(reader) = job.tracker.reader else { return };
+        let Some(reader) = job.asker.reader else { return };
         for key in keys {
             let recorder = &mut self.locks.shard_of_mut(key.place.partition).replicator;
             recorder.announce_lapses(self.node);

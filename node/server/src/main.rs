@@ -4,12 +4,14 @@
 //!   `route` takes it to the node that does. `commands` has those that are not about keys.
 //! - `node` is what the threads share. In a cluster, `peers` feeds it maps and settings, and replicates; otherwise
 //!   `alone` does what an operator would.
+//! - `accounts` says what each user may do, and `audit` writes down what they did.
 //! - The `bus` carries what makes the nodes one Redis: `topics`, `invalidation`, `scripts` and `tunables`.
 //! - A miss is loaded from one of the `origins`, `warming` reads the disk ahead, and `invalidate` removes keys everywhere.
 //!   `reading`, `survey` and `popularity` serve the commands that tell about keys and nodes.
 //! - `workers` are the data threads, which also do the `upkeep` and govern `memory`. The main thread is in `serve`,
 //!   and has `http` and `metrics`.
 
+mod accounts;
 mod alone;
 mod audit;
 mod bus;

@@ -16,11 +16,13 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore};
 
+use crate::accounts::{Account, Accounts, Denial, Guessing};
 use crate::audit::Trail;
 use crate::bus::Bus;
 use crate::client::Clients;
 use crate::client::tracking::TrackedKeys;
 use crate::disk::{self, DiskTier};
+use crate::execute::Job;
 use crate::figures::Meters;
 use crate::hot_keys::HotKeys;
 use crate::memory::Gate;
@@ -62,6 +64,7 @@ pub struct Node {
     pub slow_log: SlowLog,
     pub origins: Origins,
     pub popularity: Popularity,
+    pub guessing: Guessing,
     pub audit: Trail,
     /// As last reported to the operator.
     pub hit_curve: Mutex<HitCurve>,
@@ -99,6 +102,7 @@ pub struct Configuration {
     pub settings: Arc<Settings>,
     pub memory_bytes: u64,
     pub rules: Arc<Rulebook>,
+    pub accounts: Accounts,
     /// Some policy has L1.
     pub has_l1: bool,
     /// The longest `origin.timeout`. `None`: no policy has an origin.
@@ -129,6 +133,7 @@ impl Node {
             settings: Arc::default(),
             memory_bytes,
             rules: Arc::default(),
+            accounts: Accounts::new(&Settings::default(), None),
             has_l1: false,
             longest_load: None,
             has_disk: disk.is_some(),
@@ -164,6 +169,7 @@ impl Node {
             slow_log: SlowLog::default(),
             origins: Origins::new(memory_bytes),
             popularity: Popularity::default(),
+            guessing: Guessing::default(),
             audit: Trail::default(),
             hit_curve: Mutex::default(),
             invalidations: Arc::new(Semaphore::new(invalidate::MAX_UNDER_WAY)),
@@ -186,6 +192,16 @@ impl Node {
     /// Runs a task off the data threads.
     pub fn in_background<F: Future<Output = ()> + Send + 'static>(&self, task: impl FnOnce(Arc<Self>) -> F) {
         self.main_thread.spawn(task(self.shared()));
+    }
+
+    /// `None` unless the job is a confined user's.
+    #[inline]
+    pub fn account_of(&self, job: &Job<'_>) -> Result<Option<Arc<Account>>, Denial> {
+        if job.asker.tenant == 0 {
+            Ok(None)
+        } else {
+            self.configuration.load().accounts.confined(job.asker.tenant).map(Some)
+        }
     }
 
     /// For one shard.
@@ -252,8 +268,17 @@ impl Node {
         let ends_claims = revised && self.origins.revise(&settings.policies);
         self.origins.share_rates(self, &self.map.load());
         self.popularity.retain_policies(|name| rules.named(name).is_some_and(|rule| rule.policy.warmup.is_some()));
-        let configuration =
-            Arc::new(Configuration { known: true, settings, memory_bytes, rules, has_l1, longest_load, has_disk });
+        let accounts = Accounts::new(&settings, Some(&before.accounts));
+        let configuration = Arc::new(Configuration {
+            known: true,
+            settings,
+            memory_bytes,
+            rules,
+            accounts,
+            has_l1,
+            longest_load,
+            has_disk,
+        });
         if memory_bytes != before.memory_bytes {
             self.ledger.set_budget_bytes(configuration.budget_bytes());
         }
@@ -266,7 +291,12 @@ impl Node {
                 shard.replicator.has_new_fences |= shard.store.is_sweeping();
             }
         }
-        self.configuration.store(configuration);
+        self.configuration.store(configuration.clone());
+        for client in self.clients.list() {
+            if client.account().is_some_and(|account| !configuration.accounts.has(&account)) {
+                client.discard(self);
+            }
+        }
         if revised {
             self.hot_keys.clear();
         }

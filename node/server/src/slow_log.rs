@@ -6,7 +6,9 @@ use std::time::Instant;
 use epsilon_resp::{OwnedRequest, Reply, Request};
 use parking_lot::Mutex;
 
+use crate::accounts::Tenant;
 use crate::clock;
+use crate::execute::Job;
 use crate::tunables::{Tunable, Tunables};
 
 const MAX_ARGUMENTS: usize = 32;
@@ -28,6 +30,7 @@ struct Entry {
     unix_seconds: i64,
     microseconds: i64,
     request: OwnedRequest,
+    tenant: Tenant,
 }
 
 #[inline]
@@ -36,30 +39,31 @@ pub fn times_everything(tunables: &Tunables) -> bool {
 }
 
 impl SlowLog {
-    pub fn consider(&self, tunables: &Tunables, request: Request<'_>, started: Instant) {
+    pub fn consider(&self, tunables: &Tunables, job: &Job<'_>, started: Instant) {
         let microseconds = started.elapsed().as_micros() as i64;
         if !(0..=microseconds).contains(&tunables.get(Tunable::SlowMicroseconds)) {
             return;
         }
-        let (request, entries) = (abridge(request), &mut *self.0.lock());
+        let (request, entries) = (abridge(job.request), &mut *self.0.lock());
         let unix_seconds = clock::unix_time().as_secs() as i64;
-        entries.newest_first.push_front(Entry { id: entries.next_id, unix_seconds, microseconds, request });
+        let tenant = job.asker.tenant;
+        entries.newest_first.push_front(Entry { id: entries.next_id, unix_seconds, microseconds, request, tenant });
         entries.newest_first.truncate(tunables.get(Tunable::SlowLogEntries) as usize);
         entries.next_id += 1;
     }
 
-    pub fn count(&self) -> usize {
-        self.0.lock().newest_first.len()
+    pub fn count(&self, viewer: Tenant) -> usize {
+        self.0.lock().seen_by(viewer).count()
     }
 
     pub fn clear(&self) {
         self.0.lock().newest_first.clear();
     }
 
-    pub fn write(&self, max_entries: usize, reply: &mut Reply) {
+    pub fn write(&self, viewer: Tenant, max_entries: usize, reply: &mut Reply) {
         let entries = self.0.lock();
-        reply.array(entries.newest_first.len().min(max_entries));
-        for Entry { id, unix_seconds, microseconds, request } in entries.newest_first.iter().take(max_entries) {
+        reply.array(entries.seen_by(viewer).take(max_entries).count());
+        for Entry { id, unix_seconds, microseconds, request, .. } in entries.seen_by(viewer).take(max_entries) {
             reply.array(6);
             [id, unix_seconds, microseconds].into_iter().for_each(|number| reply.integer(*number));
             reply.array(request.as_request().len());
@@ -68,6 +72,13 @@ impl SlowLog {
             reply.bulk(b"");
             reply.bulk(b"");
         }
+    }
+}
+
+impl Entries {
+    /// A confined user sees only its own.
+    fn seen_by(&self, viewer: Tenant) -> impl Iterator<Item = &Entry> {
+        self.newest_first.iter().filter(move |entry| viewer == 0 || entry.tenant == viewer)
     }
 }
 

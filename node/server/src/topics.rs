@@ -219,9 +219,11 @@ impl Audience {
             None => &[b"message", channel, payload],
         };
         for client in self.local.values() {
-            client.post(node, |_, mail| {
-                mail.push(parts.len());
-                parts.iter().for_each(|part| mail.bulk(part));
+            client.post(node, |profile, mail| {
+                if profile.account.as_ref().is_some_and(|account| account.may_hear(channel, payload)) {
+                    mail.push(parts.len());
+                    parts.iter().for_each(|part| mail.bulk(part));
+                }
             });
         }
     }

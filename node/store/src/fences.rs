@@ -118,7 +118,7 @@ impl Fences {
     }
 
     fn remember(&mut self, id: u64, removed: u64) {
-        if removed > 0 {
+        if removed > 0 && id != 0 {
             self.counts.truncate(MAX_REMEMBERED_COUNTS - 1);
             self.counts.push_front((id, removed));
         }
@@ -131,15 +131,18 @@ impl Store {
         self.partition(partition).fences.standing.len() < MAX_FENCES
     }
 
-    /// `id` names the invalidation to [`sweeping`](Self::sweeping).
+    /// `id` names the invalidation to [`sweeping`](Self::sweeping), or is 0 if nobody will ask.
     pub fn invalidate(&mut self, partition: PartitionId, id: u64, selector: &Selector, journal: &mut impl Journal) {
         let index = self.layout.index_of(partition);
         if let Target::Key(key) = &selector.target {
             let removed = self.invalidate_key(self.layout.place_in(partition, key), key, selector, journal);
             self.partitions[index].fences.remember(id, removed);
-        } else if *selector == Selector::everything() {
-            let removed = self.partitions[index].table.len() as u64;
-            (0..DATABASES).rev().for_each(|database| self.flush(partition, database, journal));
+        } else if selector.is_whole_databases() {
+            let mut removed = 0;
+            for database in (0..DATABASES).rev().filter(|database| selector.databases >> database & 1 == 1) {
+                removed += self.key_count(partition, database);
+                self.flush(partition, database, journal);
+            }
             self.partitions[index].fences.remember(id, removed);
         } else {
             self.put_up_fence(index, id, Some(selector));

@@ -51,6 +51,10 @@ impl Selector {
         Self { target: Target::All, databases: ALL_DATABASES, policy: None, within: Vec::new() }
     }
 
+    pub fn is_whole_databases(&self) -> bool {
+        self.target == Target::All && self.policy.is_none() && self.within.is_empty()
+    }
+
     /// Whether the key is selected, provided that it has the tag if the target is one.
     #[inline]
     pub fn reaches(&self, rules: &Rulebook, database: u8, key: &[u8]) -> bool {

@@ -102,7 +102,10 @@ impl Store {
     pub(crate) fn back(&mut self, spot: Spot, changed: bool) {
         let entry = self.entry(spot);
         // A stub's only copy is on disk, whatever its policy has become.
-        let is_wanted = self.is_tiered(entry.class()) && entry.notes().placement() != Placement::MemoryOnly;
+        // Until its partition has been reviewed, as after a start, an entry may be booked under an earlier policy.
+        let is_reviewed = self.partitions[spot.partition].review_from.is_none();
+        let class = if is_reviewed { entry.class() } else { self.rules.classify(entry.database(), entry.key()) };
+        let is_wanted = self.is_tiered(class) && entry.notes().placement() != Placement::MemoryOnly;
         let stays = is_wanted || entry.form() == Form::Away;
         let backing = match (entry.backing(), stays) {
             (Backing::None, false) => return,
@@ -110,7 +113,7 @@ impl Store {
             (Backing::Writing | Backing::Written | Backing::Dirty, true) if !changed => return,
             (_, true) => Backing::Dirty,
         };
-        let (class, bytes, listed) = (entry.class(), entry.cost(), entry.backing() == Backing::Dirty);
+        let (bytes, listed) = (entry.cost(), entry.backing() == Backing::Dirty);
         let key = (!listed).then(|| self.disk_key(spot.partition, entry));
         self.queue_write(key, class, bytes);
         self.partitions[spot.partition].table.entry_mut(spot.index).set_backing(backing);

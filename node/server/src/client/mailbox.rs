@@ -50,9 +50,10 @@ impl Client {
         {
             drop(mail);
             totals.overflows.fetch_add(1, Relaxed);
-            tracing::warn!(client = self.id, address = %self.address, "disconnecting a client that reads too slowly");
+            let address = node.audit.pseudonym(self.address.ip());
+            tracing::warn!(client = self.id, address, "disconnecting a client that reads too slowly");
             self.discard(node);
-        } else if !self.mailbox.has_mail.swap(true, SeqCst) {
+        } else if !mail.bytes.is_empty() && !self.mailbox.has_mail.swap(true, SeqCst) {
             self.wake();
         }
     }

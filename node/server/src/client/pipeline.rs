@@ -7,17 +7,18 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
+use epsilon_control::access::AuditLevel;
 use epsilon_control::slot::slot_of;
 use epsilon_replication::Access;
 use epsilon_resp::{Batch, Protocol, Reply, Request};
 use epsilon_store::Place;
 
 use super::{Port, Replies, Session};
-use crate::commands;
 use crate::execute::{Executor, Job, Verdict};
 use crate::memory::{self, Source};
 use crate::route::Wave;
 use crate::route::hot_reads::{self, may_use_l1};
+use crate::{audit, commands};
 
 /// The keys whose cache misses are overlapped. Many more would push the first out of the cache again.
 const PREFETCH_KEYS: usize = 64;
@@ -77,6 +78,7 @@ impl<'a> Pipeline<'a> {
             memory::admit(&session.node, Source::Client).await;
             // Requests that get no reply run one at a time, so that it is clear which bytes to drop.
             let (replies, first, start) = (session.replies, self.next, output.bytes.len());
+            let (mut audited, mut audited_from) = (first, start);
             if replies == Replies::SkipNext {
                 session.replies = Replies::On;
             }
@@ -97,14 +99,30 @@ impl<'a> Pipeline<'a> {
                     session.max_wave_jobs = max_jobs.clamp(WAVE_JOBS.start, WAVE_JOBS.end);
                 }
                 if let Some(job) = barrier {
+                    // It may change who the client is.
+                    self.audit(audited..self.next - 1, session, &output.bytes[start..]);
+                    (audited, audited_from) = (self.next - 1, output.bytes.len());
                     commands::run(job, session, output).await;
                 }
             }
+            self.audit(audited..self.next, session, &output.bytes[audited_from..]);
             if replies != Replies::On && !self.is_always_answered(first, session) {
                 output.bytes.truncate(start);
             }
         }
         false
+    }
+
+    /// A flush is always the last of a run.
+    #[inline]
+    fn audit(&self, requests: Range<usize>, session: &Session, replies: &[u8]) {
+        let Some(last) = self.plan.steps[requests.clone()].last() else { return };
+        if session.node.configuration.load().settings.audit >= AuditLevel::Writes
+            || last.command.is_some_and(audit::is_flush)
+        {
+            let requests = requests.map(|at| (self.plan.steps[at].command, self.batch.request(self.input, at)));
+            audit::record_requests(session, requests, replies);
+        }
     }
 
     /// Whether that request, which has just run, switched replies back on or is answered by pushed messages.
@@ -140,13 +158,17 @@ impl<'a> Pipeline<'a> {
                 refuse(request, output);
                 continue;
             };
-            let mut job = Job::new(command, request, session.database);
+            let mut job = session.job(command, request);
+            if let Err(denial) = session.admit(&job) {
+                output.error(denial);
+                continue;
+            }
             if !matches!(command.action, Action::Data(_)) && commands::needs_session(&job, &session.node) {
                 return Some(job);
             }
             if session.tracking.is_some() {
                 let caching_was_said = std::mem::take(&mut session.caching_was_said);
-                job.tracker = session.track(&job, caching_was_said);
+                job.asker = session.track(&job, caching_was_said);
             }
             if step.places.end > self.prefetched {
                 self.prefetched = plan.places.len().min(step.places.start + PREFETCH_KEYS.max(step.places.len()));

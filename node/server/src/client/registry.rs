@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::mailbox::{MailTotals, Mailbox};
 use super::tracking::Tracking;
+use crate::accounts::Account;
 use crate::bus::Ordinal;
 use crate::clock;
 use crate::topics::Kind;
@@ -50,6 +51,8 @@ pub struct Client {
 /// What `CLIENT LIST` shows.
 #[derive(Clone, Default)]
 pub struct Profile {
+    /// `None` until it has logged in.
+    pub account: Option<Arc<Account>>,
     pub name: String,
     pub library_name: String,
     pub library_version: String,
@@ -138,6 +141,10 @@ impl Clients {
 }
 
 impl Client {
+    pub fn account(&self) -> Option<Arc<Account>> {
+        self.profile.lock().account.clone()
+    }
+
     /// The connection closes once it has answered the requests that it has begun.
     pub fn close(&self) {
         self.closing.store(true, SeqCst);

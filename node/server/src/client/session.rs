@@ -4,11 +4,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use epsilon_commands::CommandError;
+use epsilon_commands::{Command, CommandError, Flags};
+use epsilon_resp::Request;
 
 use super::Client;
 use super::tracking::Tracking;
+use crate::accounts::{Account, Denial};
+use crate::clock;
 use crate::commands::{Queue, Watched};
+use crate::execute::Job;
 use crate::node::Node;
 use crate::topics::Kind;
 
@@ -36,6 +40,8 @@ pub struct Session {
     pub port: Port,
     pub database: u8,
     pub logged_in: bool,
+    /// The default user's, until it has logged in.
+    pub account: Arc<Account>,
     /// Close once the replies so far have been sent.
     pub quitting: bool,
     pub replies: Replies,
@@ -58,15 +64,15 @@ pub struct Session {
 
 impl Session {
     pub(super) fn new(node: Arc<Node>, client: Arc<Client>, worker: usize, port: Port) -> Self {
-        let logged_in = node.configuration.load().settings.password.is_none();
-        Self {
+        let mut session = Self {
+            account: node.configuration.load().accounts.default_account(),
             failovers_seen: node.failovers.load(Relaxed),
             node,
             client,
             worker,
             port,
             database: 0,
-            logged_in,
+            logged_in: false,
             quitting: false,
             replies: Replies::On,
             queue: None,
@@ -76,7 +82,44 @@ impl Session {
             correlation_id: None,
             subscriptions: Default::default(),
             max_wave_jobs: 4,
+        };
+        session.log_out();
+        session
+    }
+
+    pub fn log_in(&mut self, account: Arc<Account>) {
+        (self.client.profile.lock().account, self.logged_in) = (Some(account.clone()), true);
+        // Settings that came since it was looked up have not seen this connection.
+        if !self.node.configuration.load().accounts.has(&account) {
+            self.client.discard(&self.node);
+            self.quitting = true;
         }
+        self.account = account;
+    }
+
+    pub fn log_out(&mut self) {
+        self.account = self.node.configuration.load().accounts.default_account();
+        (self.client.profile.lock().account, self.logged_in) = (None, false);
+        if self.account.is_open() {
+            self.log_in(self.account.clone());
+        }
+    }
+
+    #[inline]
+    pub fn job<'a>(&self, command: &'static Command, request: Request<'a>) -> Job<'a> {
+        let mut job = Job::new(command, request, self.database);
+        job.asker.tenant = self.account.tenant;
+        job
+    }
+
+    /// Every request of a client passes here once.
+    #[inline]
+    pub fn admit(&self, job: &Job<'_>) -> Result<(), Denial> {
+        if self.account.is_unchecked() || job.command.flags.contains(Flags::NO_AUTH) {
+            return Ok(());
+        }
+        self.account.admit_request(clock::uptime_ms())?;
+        self.account.permit(job)
     }
 
     pub fn subscriptions(&self, kind: Kind) -> &BTreeSet<Box<[u8]>> {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::{Client, Session, home_of};
 use crate::bus::Message;
-use crate::execute::{Job, Tracker};
+use crate::execute::{Asker, Job};
 use crate::node::Node;
 
 /// The table may take one part in so many of the node's memory.
@@ -77,8 +77,8 @@ impl Table {
 
 impl Session {
     /// Notes the keys that a job is about to read, and returns what their owner must know.
-    pub fn track(&self, job: &Job<'_>, caching_was_said: bool) -> Tracker {
-        let Some(Tracking { mode, no_loop, .. }) = self.tracking else { return Tracker::default() };
+    pub fn track(&self, job: &Job<'_>, caching_was_said: bool) -> Asker {
+        let Some(Tracking { mode, no_loop, .. }) = self.tracking else { return job.asker };
         let reads = job.command.flags.contains(Flags::READONLY) || job.command.keys == Keys::Script;
         let is_cached = reads
             && match mode {
@@ -90,9 +90,10 @@ impl Session {
         for at in job.command.key_positions(job.request).take_while(|_| is_cached) {
             self.node.tracked_keys.note(&self.node, job.request.arg(at), self.client.id);
         }
-        Tracker {
+        Asker {
             reader: is_cached.then_some(self.node.id.ordinal),
             quiet_client: if no_loop { self.client.id } else { 0 },
+            ..job.asker
         }
     }
 }
@@ -144,6 +145,7 @@ fn tell_each(node: &Node, clients: Vec<u64>, key: &[u8], quiet_client: u64) {
 fn tell(node: &Node, client: &Client, key: Option<&[u8]>) {
     let (Some(Tracking { redirect, .. }), tracker) = ({ client.profile.lock().tracking }, client.id) else { return };
     match redirect {
+        _ if key.zip(client.account()).is_some_and(|(key, account)| !account.allows(key)) => {}
         None => post(node, client, key),
         Some(target) => {
             if !node.bus.send(home_of(target), &Message::Redirected { tracker, target, key }) {
@@ -157,6 +159,7 @@ fn tell(node: &Node, client: &Client, key: Option<&[u8]>) {
 fn post(node: &Node, client: &Client, key: Option<&[u8]>) {
     client.post(node, |profile, mail| {
         let head: &[&str] = match profile.protocol {
+            _ if key.zip(profile.account.as_ref()).is_some_and(|(key, account)| !account.allows(key)) => return,
             Protocol::Resp3 => &["invalidate"],
             Protocol::Resp2 if profile.is_subscriber() => &["message", "__redis__:invalidate"],
             Protocol::Resp2 => return,

@@ -61,10 +61,8 @@ async fn read(job: Job<'_>, options: &ReadOptions, session: &Session) -> (Vec<u8
         let (mut wave, mut answer) = (Wave::default(), Reply::default());
         let place = session.node.layout.place(job.request.arg(1));
         match hot_reads::remote_owner(&session.node, place).filter(|_| options.uses_l1) {
-            Some(owner) if job.tracker.reader.is_none() => {
-                hot_reads::read(&session.node, examine, place, owner, &mut wave, &mut answer);
-            }
-            _ => wave.defer(examine, &[place], 0),
+            Some(owner) => hot_reads::read(&session.node, examine, place, owner, &mut wave, &mut answer),
+            None => wave.defer(examine, &[place], 0),
         }
         if wave.is_empty() {
             return (answer.bytes, "L1");

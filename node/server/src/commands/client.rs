@@ -6,6 +6,7 @@ use epsilon_commands::{CommandError, Keyword, write_help};
 use epsilon_resp::{OwnedRequest, Protocol, Reply, Request, parse_integer};
 
 use super::{Outcome, tracking};
+use crate::accounts::DEFAULT_USER;
 use crate::client::{Client, Replies, Session};
 use crate::clock;
 
@@ -13,7 +14,7 @@ const HELP: &[&str] = &[
     "CLIENT GETNAME|GETREDIR|ID|INFO|TRACKINGINFO",
     "CLIENT SETNAME name",
     "CLIENT SETINFO LIB-NAME|LIB-VER value",
-    "CLIENT LIST|KILL [ID id ...] [ADDR address] [LADDR address] [TYPE type] [SKIPME YES|NO]",
+    "CLIENT LIST|KILL [ID id ...] [ADDR address] [LADDR address] [TYPE type] [USER name] [SKIPME YES|NO]",
     "CLIENT NO-EVICT ON|OFF",
     "CLIENT REPLY ON|OFF|SKIP",
     "CLIENT TRACKING ON|OFF [REDIRECT id] [BCAST] [PREFIX prefix ...] [OPTIN] [OPTOUT] [NOLOOP]",
@@ -103,9 +104,11 @@ fn kill(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
     Ok(())
 }
 
-/// This node's clients that pass the filters of `LIST` or `KILL`.
+/// This node's clients that pass the filters of `LIST` or `KILL`. Only an unconfined admin sees other users'.
 fn select(request: Request<'_>, session: &Session) -> Result<Vec<Arc<Client>>, CommandError> {
     let (mut clients, mut filters) = (session.node.clients.list(), request.args_from(2).peekable());
+    let is_own = |client: &Client| client.account().is_some_and(|account| Arc::ptr_eq(&account, &session.account));
+    clients.retain(|client| session.account.is_master() || is_own(client));
     let mut skips_me = request.arg(1).eq_ignore_ascii_case(b"kill");
     while let Some(filter) = filters.next() {
         let value = filters.next().ok_or(CommandError::Syntax)?;
@@ -119,6 +122,7 @@ fn select(request: Request<'_>, session: &Session) -> Result<Vec<Arc<Client>>, C
             }
             (b"addr", _) => clients.retain(|client| client.address.to_string().as_bytes() == value),
             (b"laddr", _) => clients.retain(|client| client.local_address.to_string().as_bytes() == value),
+            (b"user", _) => clients.retain(|client| client.account().is_some_and(|it| it.name.as_bytes() == value)),
             (b"type", kind @ (b"normal" | b"pubsub")) => {
                 clients.retain(|client| client.profile.lock().is_subscriber() == (kind == b"pubsub"));
             }
@@ -142,7 +146,7 @@ fn describe(client: &Client) -> String {
     };
     format!(
         "id={} addr={} laddr={} name={} age={} flags={flags} db={} sub={channels} psub={patterns} \
-         ssub={shard_channels} omem={} user=default resp={} lib-name={} lib-ver={}\n",
+         ssub={shard_channels} omem={} user={} resp={} lib-name={} lib-ver={}\n",
         client.id,
         client.address,
         client.local_address,
@@ -150,6 +154,7 @@ fn describe(client: &Client) -> String {
         (clock::uptime_ms() - client.opened_ms) / 1000,
         profile.database,
         client.mail_bytes(),
+        profile.account.as_ref().map_or(DEFAULT_USER, |account| &account.name),
         if profile.protocol == Protocol::Resp3 { 3 } else { 2 },
         profile.library_name,
         profile.library_version,

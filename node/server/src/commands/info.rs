@@ -28,6 +28,9 @@ const SECTIONS: [(&str, Section); 10] = [
     ("Keyspace", keyspace),
 ];
 
+/// They tell of every user's keys.
+const ABOUT_KEYS: [&str; 3] = ["Epsilon", "Tiers", "Keyspace"];
+
 #[derive(Default)]
 struct Lines(String);
 
@@ -45,7 +48,9 @@ pub fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcom
         fill(session, &mut lines);
         lines.0
     };
-    let sections: Vec<_> = SECTIONS.iter().filter(|(name, _)| all || asks_for(name)).map(section).collect();
+    let may_see = |name| !session.account.is_confined() || !ABOUT_KEYS.contains(name);
+    let sections: Vec<_> =
+        SECTIONS.iter().filter(|(name, _)| may_see(name) && (all || asks_for(name))).map(section).collect();
     reply.verbatim(&sections.join("\r\n"));
     Ok(())
 }

@@ -53,6 +53,7 @@ pub async fn hot_keys(request: Request<'_>, session: &Session, reply: &mut Reply
     }
     let policy_of = |(database, key): &(u8, Vec<u8>)| &rules.rule(rules.classify(*database, key)).policy.name;
     let mut keys: Vec<_> = totals.into_iter().filter(|(key, _)| policy.is_none_or(|it| it == policy_of(key))).collect();
+    keys.retain(|((_, key), _)| session.account.allows(key));
     keys.sort_unstable_by(|left, right| right.1.cmp(&left.1).then_with(|| left.0.cmp(&right.0)));
     keys.truncate(count);
     reply.array(keys.len());

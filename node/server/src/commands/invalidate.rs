@@ -33,7 +33,8 @@ pub async fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> 
 /// The policy that the target falls under gives the propagation and the timeout, unless the request does.
 fn read_order(request: Request<'_>, session: &Session) -> Result<Order, CommandError> {
     let (rules, mut arguments) = (session.node.configuration.load().rules.clone(), request.args_from(2));
-    let mut selector = Selector { databases: 1 << session.database, ..Selector::everything() };
+    let within = session.account.prefixes.clone();
+    let mut selector = Selector { databases: 1 << session.database, within, ..Selector::everything() };
     match &*Keyword::new(request.arg(1)) {
         b"key" => selector.target = Target::Key(arguments.next().ok_or(CommandError::Syntax)?.into()),
         b"tag" => selector.target = Target::Tag(text(arguments.next())?.into()),

@@ -15,7 +15,7 @@ use crate::client::{Port, Session};
 use crate::clock;
 use crate::execute::{Job, ScanPage, check_flush_mode};
 use crate::route::Wave;
-use crate::route::spread::integer_reply;
+use crate::route::spread::{self, integer_reply};
 
 /// How many keys `KEYS` looks at before it lets other clients in.
 pub(super) const KEYS_STEP: usize = 4096;
@@ -33,9 +33,17 @@ pub(super) struct Found {
 }
 
 pub async fn count(job: Job<'_>, session: &Session, reply: &mut Reply) -> Outcome {
-    ask(session, partitions(session).into_iter().map(|partition| (job, partition)), reply)
-        .await
-        .join(Spread::Sum, reply);
+    // A confined user's keys have to be looked for, so other clients get a turn in between.
+    let at_once = if session.account.is_confined() { 4 } else { usize::MAX };
+    let mut counts = Vec::new();
+    for some in partitions(session).chunks(at_once) {
+        if !counts.is_empty() {
+            tokio::task::yield_now().await;
+        }
+        let wave = ask(session, some.iter().map(|&partition| (job, partition)), reply).await;
+        counts.extend(wave.replies().map(<[u8]>::to_vec));
+    }
+    spread::join(Spread::Sum, counts.iter().map(Vec::as_slice), reply);
     Ok(())
 }
 
@@ -168,7 +176,7 @@ pub(super) async fn next_page(
         let requests: Vec<_> = asked.iter().map(request).collect();
         let jobs = requests.iter().filter_map(|request| {
             let request = request.as_request();
-            Some(Job::new(resolve(request).ok()?, request, session.database))
+            Some(session.job(resolve(request).ok()?, request))
         });
         let jobs: Vec<_> = jobs.zip(asked.iter().copied()).collect();
         for (page, &partition) in ask(session, jobs.into_iter(), reply).await.replies().zip(asked) {

@@ -4,16 +4,15 @@ use std::time::Duration;
 
 use epsilon_commands::{CommandError, Keyword};
 use epsilon_resp::{Protocol, Reply, Request, parse_integer};
-use ring::digest::{SHA256, digest};
-use subtle::ConstantTimeEq;
 
 use super::{Outcome, client};
+use crate::accounts::DEFAULT_USER;
 use crate::client::{Port, Replies, Session};
+use crate::clock;
 use crate::topics::Kind;
 
 /// Later than what `INFO` says, since redis-py refuses to cache on the client if `HELLO` says less.
 const HELLO_VERSION: &str = "7.4.0";
-const DEFAULT_USER: &[u8] = b"default";
 /// Slows guessing, on each connection.
 const FAILED_LOGIN_PAUSE: Duration = Duration::from_millis(250);
 
@@ -25,7 +24,7 @@ pub async fn auth(request: Request<'_>, session: &mut Session, reply: &mut Reply
                  configuration is correct?",
             ));
         }
-        2 => (DEFAULT_USER, request.arg(1)),
+        2 => (DEFAULT_USER.as_bytes(), request.arg(1)),
         3 => (request.arg(1), request.arg(2)),
         _ => return Err(CommandError::Syntax),
     };
@@ -89,8 +88,8 @@ pub fn reset(session: &mut Session, reply: &mut Reply) -> Outcome {
     session.replies = Replies::On;
     session.client.collect_mail(&session.node, reply);
     (session.queue, session.watched, session.database, session.correlation_id) = Default::default();
-    session.logged_in = session.node.configuration.load().settings.password.is_none();
     *session.client.profile.lock() = Default::default();
+    session.log_out();
     reply.protocol = Protocol::Resp2;
     reply.simple("RESET");
     Ok(())
@@ -98,19 +97,23 @@ pub fn reset(session: &mut Session, reply: &mut Reply) -> Outcome {
 
 /// Writes the error itself if it fails.
 async fn log_in(user: &[u8], password: &[u8], session: &mut Session, reply: &mut Reply) -> bool {
-    let settings = session.node.configuration.load().settings.clone();
-    // Digests have one length, so not even the password's length shows in the time taken.
-    let matches =
-        |expected: &str| digest(&SHA256, expected.as_bytes()).as_ref().ct_eq(digest(&SHA256, password).as_ref());
-    let accepted =
-        settings.password.as_ref().is_none_or(|expected| matches(&expected.0).into()) && user == DEFAULT_USER;
-    if accepted {
-        session.logged_in = true;
-    } else {
+    let (node, address) = (session.node.clone(), session.client.address.ip());
+    let Some(wait) = node.guessing.attempt(address, user, clock::uptime_ms()) else {
+        reply.error("WRONGPASS too many failed logins from this address; try again in a few seconds");
+        session.quitting = true;
+        return false;
+    };
+    if !wait.is_zero() {
+        tokio::time::sleep(wait).await;
+    }
+    let Some(account) = node.configuration.load().accounts.check(user, password) else {
         tokio::time::sleep(FAILED_LOGIN_PAUSE).await;
         reply.error("WRONGPASS invalid username-password pair or user is disabled.");
-    }
-    accepted
+        return false;
+    };
+    node.guessing.forgive(address, user);
+    session.log_in(account);
+    true
 }
 
 fn describe_server(session: &Session, reply: &mut Reply) {

@@ -6,6 +6,7 @@ use epsilon_commands::{CommandError, Keyword, Subscription, glob_matches, write_
 use epsilon_resp::{Reply, Request};
 
 use super::Outcome;
+use crate::accounts::Account;
 use crate::client::Session;
 use crate::execute::Job;
 use crate::node::Node;
@@ -63,13 +64,14 @@ pub fn publish(kind: Kind, request: Request<'_>, node: &Node, reply: &mut Reply)
 }
 
 /// `PUBSUB`.
-pub fn inspect(request: Request<'_>, node: &Node, reply: &mut Reply) -> Outcome {
+pub fn inspect(request: Request<'_>, node: &Node, account: Option<&Account>, reply: &mut Reply) -> Outcome {
+    let may_know = |name: &[u8]| account.is_none_or(|account| account.may_know_channel(name));
     let subcommand = Keyword::new(request.arg(1));
     let kind = if subcommand.starts_with(b"shard") { Kind::ShardChannel } else { Kind::Channel };
     match (&*subcommand, request.len()) {
         (b"channels" | b"shardchannels", 2 | 3) => {
             let mut names = node.topics.names(kind);
-            names.retain(|name| request.get(2).is_none_or(|pattern| glob_matches(pattern, name)));
+            names.retain(|name| may_know(name) && request.get(2).is_none_or(|pattern| glob_matches(pattern, name)));
             reply.array(names.len());
             names.iter().for_each(|name| reply.bulk(name));
         }
@@ -77,10 +79,10 @@ pub fn inspect(request: Request<'_>, node: &Node, reply: &mut Reply) -> Outcome 
             reply.array(2 * (count - 2));
             for name in request.args_from(2) {
                 reply.bulk(name);
-                reply.integer(node.topics.subscribers(kind, name) as i64);
+                reply.integer(if may_know(name) { node.topics.subscribers(kind, name) as i64 } else { 0 });
             }
         }
-        (b"numpat", 2) => reply.count(node.topics.count(Kind::Pattern)),
+        (b"numpat", 2) => reply.count(node.topics.names(Kind::Pattern).iter().filter(|name| may_know(name)).count()),
         (b"help", 2) => write_help(
             &["PUBSUB CHANNELS|SHARDCHANNELS [pattern]", "PUBSUB NUMSUB|SHARDNUMSUB [channel ...]", "PUBSUB NUMPAT"],
             reply,

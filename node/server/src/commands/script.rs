@@ -29,7 +29,7 @@ pub async fn load_and_run(mut job: Job<'_>, session: &Session, reply: &mut Reply
         return Ok(());
     }
     let (mut wave, mut places) = (Wave::default(), Vec::new());
-    job.tracker = session.track(&job, session.caching_was_said);
+    job.asker = session.track(&job, session.caching_was_said);
     job.locate(node.layout, &mut places);
     wave.defer(job, &places, reply.bytes.len());
     wave.run(node, session.worker, reply.protocol).await;

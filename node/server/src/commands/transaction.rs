@@ -129,11 +129,11 @@ pub async fn exec(session: &mut Session, reply: &mut Reply) {
     }
     let (watches, mut ranges) = (pieces.len(), Vec::new());
     for (command, request) in &queue.commands {
-        let (job, start) = (Job::new(command, request.as_request(), database), pieces.len());
+        let (job, start) = (Job { database, ..session.job(command, request.as_request()) }, pieces.len());
         if let (Action::Node(NodeCommand::Select), Port::Plain) = (command.action, session.port) {
             database = super::database(job.request).unwrap_or(database);
         }
-        cut(Job { tracker: session.track(&job, session.caching_was_said), ..job }, session, &mut pieces);
+        cut(Job { asker: session.track(&job, session.caching_was_said), ..job }, session, &mut pieces);
         ranges.push(start..pieces.len());
     }
     if session.port == Port::Cluster && spans_slots(&pieces) {
@@ -147,7 +147,7 @@ pub async fn exec(session: &mut Session, reply: &mut Reply) {
     for ((command, request), range) in queue.commands.iter().zip(ranges) {
         match (command.action, &replies[range]) {
             (Action::Node(action), []) => {
-                super::run_one(action, Job::new(command, request.as_request(), session.database), session, reply).await;
+                super::run_one(action, session.job(command, request.as_request()), session, reply).await;
             }
             (_, [only]) => reply.bytes.extend_from_slice(only),
             (action, several) => {

@@ -29,7 +29,7 @@ pub fn announce(job: &Job<'_>, mut changes: Vec<Change>, locks: &mut Locks<'_>) 
         recorder.announce_lapses(node);
         recorder.watches.changed(*partition, *database, key);
         if previous.is_none_or(|(_, previous_key, _)| previous_key != key) {
-            recorder.readers.changed(node, key, job.tracker.quiet_client);
+            recorder.readers.changed(node, key, job.asker.quiet_client);
         }
         for event in Event::of(job.command, job.request, *is_first_argument, *mutation).into_iter().flatten() {
             if previous.replace((database, key, event)) != Some((database, key, event)) {

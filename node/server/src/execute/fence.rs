@@ -34,6 +34,9 @@ pub fn must_wait(job: &Job<'_>, partition: PartitionId, locks: &Locks<'_>) -> bo
     let is_for_one_key = || Selector::decode(job.request.arg(2)).is_some_and(|it| matches!(it.target, Target::Key(_)));
     match job.command.action {
         Action::Node(NodeCommand::Fence) => !store.has_room_for_fence(partition) && !is_for_one_key(),
+        Action::Node(NodeCommand::FlushDb | NodeCommand::FlushAll) => {
+            job.asker.tenant != 0 && !store.has_room_for_fence(partition)
+        }
         Action::Node(NodeCommand::Swept) => !matches!(store.sweeping(partition, id(job)), Sweeping::Done { .. }),
         _ => false,
     }
@@ -50,7 +53,7 @@ pub fn put_up(job: &Job<'_>, partition: PartitionId, locks: &mut Locks<'_>, repl
 }
 
 pub fn invalidate(partition: PartitionId, id: u64, selector: &Selector, locks: &mut Locks<'_>) {
-    locks.has_flushed |= *selector == Selector::everything();
+    locks.has_flushed |= selector.is_whole_databases();
     let node = locks.node;
     let (store, recorder) = locks.shard_of_mut(partition).halves();
     recorder.claims.invalidate(partition, selector, store.rules());

@@ -1,7 +1,7 @@
 //! A command on its way to its keys, and the header that goes with it to another node.
 //!
 //! ```text
-//! header: database u8 | partition u16 | reader u16 | quiet client u64
+//! header: database u8 | partition u16 | reader u16 | quiet client u64 | tenant u64
 //! ```
 //!
 //! Integers are little-endian. A header may end after any field from the partition on, and may have more fields.
@@ -12,6 +12,7 @@ use epsilon_control::PartitionId;
 use epsilon_resp::Request;
 use epsilon_store::{Layout, Place};
 
+use crate::accounts::Tenant;
 use crate::bus::Ordinal;
 
 const NONE: u16 = u16::MAX;
@@ -24,25 +25,26 @@ pub struct Job<'a> {
     pub database: u8,
     /// Set for a command that has no keys and is run once for each partition.
     pub partition: Option<PartitionId>,
-    pub tracker: Tracker,
+    pub asker: Asker,
 }
 
-/// A job's part in caching.
+/// What a key's owner must know of the client behind a job.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Tracker {
+pub struct Asker {
     /// The node to tell when one of the job's keys next changes.
     pub reader: Option<Ordinal>,
     /// The client that is not to hear of the job's own changes, or 0.
     pub quiet_client: u64,
+    pub tenant: Tenant,
 }
 
 impl<'a> Job<'a> {
     pub const SHORT_HEADER_BYTES: usize = 3;
-    pub const HEADER_BYTES: usize = 13;
+    pub const HEADER_BYTES: usize = 21;
 
     #[inline]
     pub fn new(command: &'static Command, request: Request<'a>, database: u8) -> Self {
-        Self { command, request, database, partition: None, tracker: Tracker::default() }
+        Self { command, request, database, partition: None, asker: Asker::default() }
     }
 
     #[inline]
@@ -87,8 +89,9 @@ impl<'a> Job<'a> {
         let mut out = &mut header[..];
         out.put_u8(self.database);
         out.put_u16_le(self.partition.unwrap_or(NONE));
-        out.put_u16_le(self.tracker.reader.unwrap_or(NONE));
-        out.put_u64_le(self.tracker.quiet_client);
+        out.put_u16_le(self.asker.reader.unwrap_or(NONE));
+        out.put_u64_le(self.asker.quiet_client);
+        out.put_u64_le(self.asker.tenant);
         header
     }
 
@@ -102,7 +105,8 @@ impl<'a> Job<'a> {
         if partition >= Some(layout.partitioning.count()) {
             return Err(CommandError::Invalid("there is no such partition"));
         }
-        let tracker = Tracker { reader, quiet_client: header.try_get_u64_le().unwrap_or(0) };
-        Ok(Self { command, request, database, partition, tracker })
+        let [quiet_client, tenant] = [(); 2].map(|()| header.try_get_u64_le().unwrap_or(0));
+        let asker = Asker { reader, quiet_client, tenant };
+        Ok(Self { command, request, database, partition, asker })
     }
 }

@@ -10,6 +10,7 @@ use epsilon_values::{Change, Entry, Expiry, Keyspace, NewValue, Notes, Refusal, 
 
 use super::locks::Locks;
 use super::{CROSS_NODE_ERROR, Job, changes};
+use crate::accounts::Denial;
 use crate::shard::Recorder;
 
 /// A command that grows a value by more than this, and not from its arguments, pays for that before the next runs.
@@ -19,9 +20,11 @@ const LARGE_VALUE_BYTES: usize = 16 << 10;
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum Strayed {
     #[error("{CROSS_NODE_ERROR}")]
-    ToOtherNode,
+    OtherNode,
     #[error("TRYAGAIN A key that the command does not name is on disk, and is being read; the command did not run")]
-    ToDisk,
+    Disk,
+    #[error("{}", Denial::Key)]
+    OtherTenant,
 }
 
 pub struct View<'a, 'n> {
@@ -60,7 +63,7 @@ impl<'a, 'n> View<'a, 'n> {
             }
         }
         let Some((strayed, database, bytes)) = self.strayed.into_inner() else { return Ok(()) };
-        if let Strayed::ToDisk = strayed {
+        if let Strayed::Disk = strayed {
             let place = self.locks.layout.place(&bytes);
             let store = &mut self.locks.shard_of_mut(place.partition).store;
             store.fetch_if_away(&store.key(place, database, &bytes));
@@ -107,9 +110,12 @@ impl<'a, 'n> View<'a, 'n> {
         let shard = shard.filter(|shard| shard.replicator.access(place.partition) == Access::Lead);
         let is_declared = || self.keys.iter().any(|key| key.bytes == bytes && key.database == self.database);
         let strayed = match shard.map(|shard| (&shard.store, shard.store.key(place, self.database, bytes))) {
+            _ if !self.locks.node.account_of(self.job).is_ok_and(|it| it.is_none_or(|it| it.allows(bytes))) => {
+                Strayed::OtherTenant
+            }
             Some((store, key)) if !store.is_away(&key) || is_declared() => return Some(key),
-            Some(_) => Strayed::ToDisk,
-            None => Strayed::ToOtherNode,
+            Some(_) => Strayed::Disk,
+            None => Strayed::OtherNode,
         };
         _ = self.strayed.set((strayed, self.database, bytes.into()));
         None

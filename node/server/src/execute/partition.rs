@@ -1,13 +1,15 @@
 //! One partition's part in a command that spans the keyspace.
 
-use epsilon_commands::{CommandError, Keyword, NodeCommand, ScanOptions};
+use epsilon_commands::{CommandError, Keyword, NodeCommand, ScanOptions, Spread};
 use epsilon_control::PartitionId;
+use epsilon_control::policy::ALL_DATABASES;
 use epsilon_resp::{Reply, Request};
 use epsilon_store::Selector;
-use epsilon_values::DATABASES;
 
 use super::locks::Locks;
 use super::{Job, fence};
+use crate::accounts::Account;
+use crate::route::spread;
 use crate::warming;
 
 /// What a partition answers to `SCAN`. Only the node that asked reads it, so it is not RESP: `+`, three `u64`s, and the
@@ -23,23 +25,23 @@ pub struct ScanPage<'a> {
 
 pub fn run(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>, reply: &mut Reply) {
     let Some(partition) = job.partition else { return reply.error(CommandError::unknown_command(job.request)) };
-    locks.has_flushed |= matches!(command, NodeCommand::FlushDb | NodeCommand::FlushAll);
     let node = locks.node;
-    let (store, journal) = locks.shard_of_mut(partition).halves();
+    let account = match node.account_of(job) {
+        Ok(account) => account,
+        Err(denial) => return reply.error(denial),
+    };
+    let (store, is_own) = (&mut locks.shard_of_mut(partition).store, |key: &[u8]| is_own(account.as_deref(), key));
     match command {
-        NodeCommand::DbSize => reply.count(store.key_count(partition, job.database) as usize),
-        NodeCommand::FlushDb => {
-            journal.claims.invalidate(
-                partition,
-                &Selector { databases: 1 << job.database, ..Selector::everything() },
-                store.rules(),
-            );
-            store.flush(partition, job.database, journal);
-            reply.ok();
+        NodeCommand::DbSize if account.is_none() => reply.count(store.key_count(partition, job.database) as usize),
+        NodeCommand::DbSize => {
+            let mut count = 0;
+            store.scan(partition, job.database, 0, &mut { usize::MAX }, |key, _| count += usize::from(is_own(key)));
+            reply.count(count);
         }
-        NodeCommand::FlushAll => {
-            journal.claims.invalidate(partition, &Selector::everything(), store.rules());
-            (0..DATABASES).rev().for_each(|database| store.flush(partition, database, journal));
+        NodeCommand::FlushDb | NodeCommand::FlushAll => {
+            let databases = if command == NodeCommand::FlushDb { 1 << job.database } else { ALL_DATABASES };
+            let within = account.as_ref().map_or(Vec::new(), |account| account.prefixes.clone());
+            fence::invalidate(partition, 0, &Selector { databases, within, ..Selector::everything() }, locks);
             reply.ok();
         }
         NodeCommand::Wait => reply.count(node.map.load().partitions[usize::from(partition)].in_sync.len()),
@@ -51,7 +53,7 @@ pub fn run(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>, reply: &m
             Ok(options) => {
                 let (mut keys, mut key_count, mut steps_left) = (Reply::default(), 0, options.count);
                 let next = store.scan(partition, job.database, options.cursor as u32, &mut steps_left, |key, kind| {
-                    if options.matches(key, kind) {
+                    if is_own(key) && options.matches(key, kind) {
                         keys.bulk(key);
                         key_count += 1;
                     }
@@ -88,18 +90,31 @@ pub fn run_on_all(
             list_keys(partitions, job, options, locks, reply);
         }
         NodeCommand::DbSize => {
-            let count = |partition| locks.shard_of(partition).store.key_count(partition, job.database) as usize;
-            reply.count(partitions.map(count).sum());
+            spread::join(Spread::Sum, run_on_each(command, job, locks).iter().map(Vec::as_slice), reply);
         }
         _ => {
             check_flush_mode(job.request)?;
-            for partition in partitions {
-                run(command, &Job { partition: Some(partition), ..*job }, locks, &mut Reply::default());
+            if partitions.clone().any(|partition| fence::must_wait(job, partition, locks)) {
+                return Err(CommandError::Invalid("too many invalidations are under way for a script to flush"));
             }
-            reply.ok();
+            spread::join(Spread::AllOk, run_on_each(command, job, locks).iter().map(Vec::as_slice), reply);
         }
     }
     Ok(())
+}
+
+fn run_on_each(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>) -> Vec<Vec<u8>> {
+    let partitions = 0..locks.layout.partitioning.count();
+    let run_on = |partition| {
+        let mut reply = Reply::default();
+        run(command, &Job { partition: Some(partition), ..*job }, locks, &mut reply);
+        reply.bytes
+    };
+    partitions.map(run_on).collect()
+}
+
+fn is_own(account: Option<&Account>, key: &[u8]) -> bool {
+    account.is_none_or(|account| account.allows(key))
 }
 
 /// Memory is always freed in the background, so `SYNC` and `ASYNC` come to the same.
@@ -120,10 +135,14 @@ fn list_keys(
     reply: &mut Reply,
 ) {
     let max_bytes = locks.node.configuration.load().max_value_bytes();
+    let account = match locks.node.account_of(job) {
+        Ok(account) => account,
+        Err(denial) => return reply.error(denial),
+    };
     let (mut keys, mut count, mut steps) = (Reply::default(), 0, usize::MAX);
     for partition in partitions {
         locks.shard_of(partition).store.scan(partition, job.database, 0, &mut steps, |key, kind| {
-            if keys.bytes.len() <= max_bytes && options.matches(key, kind) {
+            if keys.bytes.len() <= max_bytes && is_own(account.as_deref(), key) && options.matches(key, kind) {
                 keys.bulk(key);
                 count += 1;
             }

@@ -9,7 +9,7 @@ use epsilon_scripting::{Digest, Invocation};
 use epsilon_store::Place;
 
 use super::transaction::refuse;
-use super::{CROSS_NODE_ERROR, Executor, Job, KeyList, Ticket, Verdict, partition};
+use super::{Asker, CROSS_NODE_ERROR, Executor, Job, KeyList, Ticket, Verdict, partition};
 use crate::{commands, scripts};
 
 /// An executor that has been running scripts for this long lets the thread's other work in before it takes more.
@@ -54,7 +54,7 @@ impl Executor<'_> {
         self.note_reads(job, &keys);
         self.sync_places.extend(places.iter().filter(|_| is_sync));
         self.finish_compound(tickets);
-        self.node.slow_log.consider(&self.node.tunables, job.request, started);
+        self.node.slow_log.consider(&self.node.tunables, job, started);
         verdict
     }
 
@@ -107,7 +107,12 @@ impl Executor<'_> {
             return Err(CommandError::Invalid("Write commands are not allowed from read-only scripts."));
         }
         let mut job = Job::new(command, request, caller.database);
-        job.tracker.quiet_client = caller.job.tracker.quiet_client;
+        job.asker = Asker { reader: None, ..caller.job.asker };
+        let account = self.node.account_of(&job);
+        if let Err(denial) = account.clone().and_then(|it| it.map_or(Ok(()), |account| account.permit(&job))) {
+            reply.error(denial);
+            return Ok(());
+        }
         let mut places = Vec::new();
         match command.action {
             _ if caller.is_held => {}
@@ -123,7 +128,12 @@ impl Executor<'_> {
             }
             Action::Node(command) => {
                 caller.has_acted |= acts;
-                return commands::run_without_session(command, request, self.node, reply);
+                return commands::run_without_session(
+                    command,
+                    request,
+                    (self.node, account.ok().flatten().as_deref()),
+                    reply,
+                );
             }
         }
         let is_elsewhere = |place: &Place| {

@@ -8,7 +8,7 @@
 use bytes::{Buf, BufMut};
 use epsilon_resp::Protocol;
 
-use crate::execute::{Job, Tracker};
+use crate::execute::{Asker, Job};
 
 pub const ID_BYTES: usize = size_of::<u64>();
 
@@ -28,7 +28,7 @@ pub fn encode<'a>(
     out.put_u64_le(id);
     out.put_u8(if protocol == Protocol::Resp3 { 3 } else { 2 });
     out.put_u32_le(jobs.len() as u32);
-    let is_tracked = jobs.clone().any(|job| job.tracker != Tracker::default());
+    let is_tracked = jobs.clone().any(|job| job.asker != Asker::default());
     let header_bytes = if is_tracked { Job::HEADER_BYTES } else { Job::SHORT_HEADER_BYTES };
     out.put_u8(header_bytes as u8);
     jobs.clone().for_each(|job| out.extend_from_slice(&job.header()[..header_bytes]));

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::Link;
 use super::spread::{self, Arguments};
 use crate::bus::Ordinal;
-use crate::execute::{Answer, Answers, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet, Tracker};
+use crate::execute::{Answer, Answers, Asker, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet};
 use crate::hot_keys::Fill;
 use crate::node::Node;
 
@@ -51,7 +51,7 @@ struct Pending<'a> {
     arguments: Arguments<'a>,
     database: u8,
     partition: Option<PartitionId>,
-    tracker: Tracker,
+    asker: Asker,
     places: Range<usize>,
     reply: Option<Range<usize>>,
 }
@@ -107,7 +107,7 @@ impl<'a> Wave<'a> {
 
     /// Takes a `GET` whose reply is also to become `reader`'s copy in L1.
     pub fn defer_filling(&mut self, mut job: Job<'a>, place: Place, offset: usize, reader: Ordinal, fill: Fill) {
-        job.tracker.reader = Some(reader);
+        job.asker.reader = Some(reader);
         self.fills.push((self.pending.len(), fill));
         self.defer(job, &[place], offset);
         let request = OwnedRequest::from_args([b"pttl", job.request.arg(1)]);
@@ -308,7 +308,7 @@ impl<'a> Wave<'a> {
     }
 
     fn push(&mut self, job: Job<'_>, arguments: Arguments<'a>, places: &[Place]) {
-        let Job { command, database, partition, tracker, .. } = job;
+        let Job { command, database, partition, asker, .. } = job;
         if self.pending.is_empty() {
             self.pending.reserve(32);
             self.places.reserve(32);
@@ -320,7 +320,7 @@ impl<'a> Wave<'a> {
         }
         self.places.extend_from_slice(places);
         let places = self.places.len() - places.len()..self.places.len();
-        self.pending.push(Pending { command, arguments, database, partition, tracker, places, reply: None });
+        self.pending.push(Pending { command, arguments, database, partition, asker, places, reply: None });
     }
 
     fn finish(&mut self, index: usize, write: impl FnOnce(&mut Reply)) {
@@ -355,12 +355,6 @@ impl Pending<'_> {
     #[inline]
     fn job(&self) -> Job<'_> {
         let request = self.arguments.request();
-        Job {
-            command: self.command,
-            request,
-            database: self.database,
-            partition: self.partition,
-            tracker: self.tracker,
-        }
+        Job { command: self.command, request, database: self.database, partition: self.partition, asker: self.asker }
     }
 }

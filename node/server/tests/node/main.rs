@@ -2,6 +2,7 @@
 
 mod harness;
 
+mod audit;
 mod clients;
 mod compatibility;
 mod described;
@@ -25,6 +26,7 @@ mod pubsub;
 mod replication;
 mod scaling;
 mod scripts;
+mod tenants;
 mod tls;
 mod tools;
 mod tracking;

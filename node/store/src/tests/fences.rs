@@ -86,7 +86,7 @@ proptest! {
                         Target::Pattern(pattern) => key.as_bytes().ends_with(&pattern[1..]),
                         other => other.parts().1 == [*tag],
                     });
-                    primary.invalidate(removed.len() as u64, target);
+                    primary.invalidate(removed.len() as u64 + 1, target);
                     removed.push((before - model.len()) as u64);
                 }
                 Step::Sweep { on_replica } => {
@@ -113,7 +113,7 @@ proptest! {
             node.settle();
             prop_assert_eq!(node.stores[0].key_count(0, 0), model.len() as u64);
         }
-        for (id, removed) in (0..).zip(removed) {
+        for (id, removed) in (1..).zip(removed) {
             prop_assert_eq!(primary.stores[0].sweeping(0, id), Sweeping::Done { removed });
         }
     }

@@ -9,7 +9,7 @@ use epsilon_resp::{OwnedRequest, Protocol, Reply, frame_length};
 use epsilon_store::Place;
 
 use crate::client::Session;
-use crate::execute::{CROSS_NODE_ERROR, Executor, Job, Tracker, pack_steps};
+use crate::execute::{Asker, CROSS_NODE_ERROR, Executor, Job, pack_steps};
 use crate::node::Node;
 use crate::route::Wave;
 use crate::route::spread::{Arguments, array_elements};
@@ -23,7 +23,7 @@ pub struct Piece<'a> {
     arguments: Arguments<'a>,
     database: u8,
     partition: Option<PartitionId>,
-    tracker: Tracker,
+    asker: Asker,
 }
 
 #[derive(Default)]
@@ -33,18 +33,18 @@ struct Part {
 }
 
 impl<'a> Piece<'a> {
-    pub fn borrowed(Job { command, request, database, partition, tracker }: Job<'a>) -> Self {
-        Self { command, arguments: Arguments::Borrowed(request), database, partition, tracker }
+    pub fn borrowed(Job { command, request, database, partition, asker }: Job<'a>) -> Self {
+        Self { command, arguments: Arguments::Borrowed(request), database, partition, asker }
     }
 
     /// The job, with another request in place of its own.
-    pub fn owned(Job { command, database, partition, tracker, .. }: Job<'_>, request: OwnedRequest) -> Self {
-        Self { command, arguments: Arguments::Owned(request), database, partition, tracker }
+    pub fn owned(Job { command, database, partition, asker, .. }: Job<'_>, request: OwnedRequest) -> Self {
+        Self { command, arguments: Arguments::Owned(request), database, partition, asker }
     }
 
     pub fn job(&self) -> Job<'_> {
-        let Self { command, database, partition, tracker, .. } = *self;
-        Job { command, request: self.arguments.request(), database, partition, tracker }
+        let Self { command, database, partition, asker, .. } = *self;
+        Job { command, request: self.arguments.request(), database, partition, asker }
     }
 }
 
