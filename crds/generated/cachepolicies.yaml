@@ -852,7 +852,7 @@ spec:
                     description: The value of the annotation `cache.epsilon.dev/warm` for which a Job was last made.
                     type: string
                   result:
-                    description: "`Running`, `Succeeded` or `Failed`, or `DryRun` for a dry run that succeeded."
+                    description: "`Running`, `Succeeded` or `Failed`. `DryRun` is a dry run that succeeded, and `Unknown` a run whose Job was deleted."
                     type: string
                   revision:
                     description: Stands for the `warmup` block for which a Job was last made, so that none is made for it again.

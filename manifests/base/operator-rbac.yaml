@@ -34,10 +34,20 @@ rules:
   - apiGroups: [""]
     resources: [services, secrets, configmaps]
     verbs: [get, list, watch, create, patch, delete]
-  # A rollout restarts or resizes one pod at a time.
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [get, list, watch, create, patch, delete]
+  # Warm-ups.
+  - apiGroups: [batch]
+    resources: [cronjobs]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [get, list, watch, create, delete]
+  # A rollout restarts or resizes one pod at a time. An annotation makes the kubelet deliver a changed Secret at once.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch, delete]
+    verbs: [list, watch, patch, delete]
   - apiGroups: [""]
     resources: [pods/resize]
     verbs: [patch]

@@ -5,10 +5,10 @@ mod statefulset;
 
 use std::fmt::Debug;
 
-use epsilon_crds::CacheCluster;
+use epsilon_crds::{CacheCluster, CachePolicy};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use kube::api::{Patch, PatchParams};
+use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
 use kube::core::Status;
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::Serialize;
@@ -52,7 +52,7 @@ impl<K> Applied<K> {
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApplyError {
-    #[error("the {kind} {name} exists and is not this cluster's; delete it, or give the cluster another name")]
+    #[error("the {kind} {name} exists and is not this resource's; delete it, or give the resource another name")]
     NotOwned { kind: String, name: String },
     /// Trying again will not help until the spec changes.
     #[error("the API server finds the {kind} {name} invalid: {message}")]
@@ -86,7 +86,7 @@ impl ApplyError {
     }
 }
 
-/// Makes the child match `desired`, which names its cluster as owner. `cached` is the watch's copy, if it has one;
+/// Makes the child match `desired`, which names its cluster or policy as owner. `cached` is the watch's copy, if it has one;
 /// when that says all that `desired` does, the API server is not called at all.
 ///
 /// If `desired` has a `resourceVersion`, no other version is written over.
@@ -119,13 +119,35 @@ pub async fn apply_child<K: Child>(client: &Client, desired: K, cached: Option<&
 /// can say that making it again would not undo a deletion.
 pub(crate) async fn confirm_owner(client: &Client, child: &ObjectMeta) -> Result<(), ApplyError> {
     let owner = controller_of(child).expect("every child is built with its owner");
-    let clusters = Api::<CacheCluster>::namespaced(client.clone(), child.namespace.as_deref().unwrap_or_default());
-    match call(clusters.get_metadata_opt(&owner.name)).await {
-        Ok(Some(live)) if live.uid().as_ref() == Some(&owner.uid) && live.metadata.deletion_timestamp.is_none() => {
-            Ok(())
-        }
-        Ok(_) => Err(ApplyError::ClusterDeleted),
-        Err(error) => Err(ApplyError::from_call::<CacheCluster>(&owner.name, error)),
+    let namespace = child.namespace.as_deref().unwrap_or_default();
+    let live = if owner.kind == CachePolicy::kind(&()) {
+        live_metadata::<CachePolicy>(client, namespace, &owner.name).await?
+    } else {
+        live_metadata::<CacheCluster>(client, namespace, &owner.name).await?
+    };
+    let is_there = live.is_some_and(|live| live.uid.as_ref() == Some(&owner.uid) && live.deletion_timestamp.is_none());
+    if is_there { Ok(()) } else { Err(ApplyError::ClusterDeleted) }
+}
+
+async fn live_metadata<K: Child>(
+    client: &Client,
+    namespace: &str,
+    name: &str,
+) -> Result<Option<ObjectMeta>, ApplyError> {
+    let live = call(Api::<K>::namespaced(client.clone(), namespace).get_metadata_opt(name)).await;
+    Ok(live.map_err(|error| ApplyError::from_call::<K>(name, error))?.map(|live| live.metadata))
+}
+
+/// Deletes this very object, and whatever it owns.
+pub async fn remove_child<K: Child>(client: &Client, live: &K) -> Result<(), ApplyError> {
+    if live.meta().deletion_timestamp.is_some() {
+        return Ok(());
+    }
+    let api = Api::<K>::namespaced(client.clone(), &live.namespace().unwrap_or_default());
+    let this_one = Preconditions { uid: live.uid(), resource_version: None };
+    match call(api.delete(&live.name_any(), &DeleteParams::background().preconditions(this_one))).await {
+        Err(CallError::Refused(status)) if status.is_not_found() || status.is_conflict() => Ok(()),
+        outcome => outcome.map(drop).map_err(|error| ApplyError::from_call::<K>(&live.name_any(), error)),
     }
 }
 

@@ -1,4 +1,5 @@
-//! The certificates of a cluster's internal port, and their renewal. Pure, but for the randomness in new keys.
+//! The certificates that the operator issues, and their renewal: those of a cluster's internal port and, under another
+//! authority, that of its client ports. Pure, but for the randomness in new keys.
 //!
 //! Nodes learn of a change only when the kubelet refreshes their mounted Secret, each in its own time. So an authority
 //! is replaced in three steps, [`OVERLAP`] apart: the new one is trusted, then it signs, then the old one is dropped.
@@ -58,7 +59,7 @@ pub fn certificates(
     now: SystemTime,
 ) -> Result<Certificates, CertificateError> {
     let uid = &cluster.uid;
-    let mut trust = Trust::restore(uid, authority_secret, node_secret, now)?;
+    let mut trust = Trust::restore(uid, authority_secret, node_secret, &node_name(uid), now)?;
     let node = match stored(node_secret, NODE) {
         Some(node) if trust.may_keep(&node, &node_name(uid)) => node,
         _ => trust.signer().issue_node(Validity::starting(now, CERTIFICATE_LIFETIME))?,
@@ -70,19 +71,44 @@ pub fn certificates(
     trust.drop_previous_once_unused(&node);
 
     let bundle = trust.bundle();
-    let current = Identity {
-        certificate_pem: trust.current.certificate_pem().to_owned(),
-        key_pem: trust.current.key_pem().to_owned(),
-    };
-    let authority_data = entries(CURRENT, &current)
-        .chain(entries(OPERATOR, &operator))
-        .chain(trust.previous.iter().flat_map(|previous| entries(PREVIOUS, previous)));
+    let authority_data = trust.entries().chain(entries(OPERATOR, &operator));
     let node_data = entries(NODE, &node).chain([(AUTHORITIES_FILE, bundle.as_str())]);
     Ok(Certificates {
         authority_secret: secret(cluster, names::authority_secret(&cluster.name), authority_data),
         node_secret: secret(cluster, names::node_secret(&cluster.name), node_data),
         operator: operator.credentials(uid, &bundle)?,
     })
+}
+
+/// As [`certificates`], for the client ports: the Secret of the authorities, and that which the nodes mount.
+pub fn client_port_certificates(
+    cluster: &ValidCluster,
+    authority_secret: Option<&Secret>,
+    server_secret: Option<&Secret>,
+    now: SystemTime,
+) -> Result<[Secret; 2], CertificateError> {
+    let server_names = server_names(cluster);
+    let mut trust = Trust::restore(&cluster.uid, authority_secret, server_secret, &server_names[0], now)?;
+    let server = match stored(server_secret, NODE) {
+        Some(server) if trust.may_keep(&server, &server_names[0]) => server,
+        _ => trust.signer().issue_server(server_names, Validity::starting(now, CERTIFICATE_LIFETIME))?,
+    };
+    trust.drop_previous_once_unused(&server);
+    let bundle = trust.bundle();
+    let server_data = entries(NODE, &server).chain([(AUTHORITIES_FILE, bundle.as_str())]);
+    Ok([
+        secret(cluster, names::issued_authority_secret(&cluster.name), trust.entries()),
+        secret(cluster, names::issued_secret(&cluster.name), server_data),
+    ])
+}
+
+/// Both Services, every pod under the headless one, and what a port-forward is reached at.
+fn server_names(ValidCluster { name, namespace, .. }: &ValidCluster) -> Vec<String> {
+    let headless = names::headless_service(name);
+    let qualified = [name, &headless, &format!("*.{headless}")]
+        .map(|host| [".svc", ".svc.cluster.local", ""].map(|domain| format!("{host}.{namespace}{domain}")));
+    let short = [name, &headless, "localhost", "127.0.0.1", "::1"].map(str::to_owned);
+    qualified.into_iter().flatten().chain(short).collect()
 }
 
 /// The authorities of a cluster at one moment.
@@ -101,6 +127,7 @@ impl<'a> Trust<'a> {
         cluster_uid: &'a str,
         authority_secret: Option<&Secret>,
         node_secret: Option<&Secret>,
+        name: &str,
         now: SystemTime,
     ) -> Result<Self, IssueError> {
         let load = |stored: &Identity| Authority::from_pem(cluster_uid, &stored.certificate_pem, &stored.key_pem).ok();
@@ -117,9 +144,14 @@ impl<'a> Trust<'a> {
                 (current, previous)
             }
             Some(_expiring) => (generate()?, stored_current),
-            None => (generate()?, trusted_by_nodes(cluster_uid, node_secret, now)),
+            None => (generate()?, trusted_by_nodes(cluster_uid, node_secret, name, now)),
         };
         Ok(Self { cluster_uid, now, current, previous_signer: previous.as_ref().and_then(load), previous })
+    }
+
+    fn entries(&self) -> impl Iterator<Item = (&str, &str)> {
+        let current = CURRENT.into_iter().zip([self.current.certificate_pem(), self.current.key_pem()]);
+        current.chain(self.previous.iter().flat_map(|previous| entries(PREVIOUS, previous)))
     }
 
     fn bundle(&self) -> String {
@@ -156,11 +188,10 @@ impl<'a> Trust<'a> {
 }
 
 /// With the authority's key lost, the nodes' certificate stays good, and so they go on reaching each other.
-fn trusted_by_nodes(cluster_uid: &str, node_secret: Option<&Secret>, now: SystemTime) -> Option<Identity> {
+fn trusted_by_nodes(cluster_uid: &str, node_secret: Option<&Secret>, name: &str, now: SystemTime) -> Option<Identity> {
     let bundle = text(node_secret?, AUTHORITIES_FILE)?;
     let node = stored(node_secret, NODE)?.credentials(cluster_uid, bundle).ok()?;
-    node.is_valid_for(&node_name(cluster_uid), now)
-        .then(|| Identity { certificate_pem: bundle.to_owned(), key_pem: String::new() })
+    node.is_valid_for(name, now).then(|| Identity { certificate_pem: bundle.to_owned(), key_pem: String::new() })
 }
 
 fn stored(secret: Option<&Secret>, [certificate, key]: Entries) -> Option<Identity> {

@@ -69,8 +69,8 @@ impl Controller {
 
     fn start(&mut self, key: ClusterKey, running: &mut Running) {
         let waker = self.wakers.entry(key.clone()).or_default().clone();
-        let reconciler = Reconciler::new(self.context.clone(), key.clone());
-        let task = running.tasks.spawn(reconciler.run(waker).instrument(info_span!("cluster", name = %key)));
+        let reconciler = Reconciler::new(self.context.clone(), key.clone(), waker);
+        let task = running.tasks.spawn(reconciler.run().instrument(info_span!("cluster", name = %key)));
         running.keys.insert(task.id(), key);
     }
 }

@@ -26,6 +26,12 @@ pub fn percent(part: u64, whole: u64) -> String {
     (part * 100 + whole / 2).checked_div(whole).map(|percent| format!("{percent}%")).unwrap_or_default()
 }
 
+/// Such as `0.4%`, for a share that should be nothing: only nothing shows as `0%`.
+pub fn rate(part: u64, whole: u64) -> Option<String> {
+    let tenths = (whole > 0).then(|| (u128::from(part) * 1000).div_ceil(whole.into()))?;
+    Some(format!("{}%", tenths as f64 / 10.0))
+}
+
 fn rounded(number: u64, step: u16, units: [&str; 7]) -> String {
     let (mut amount, mut unit) = (number as f64, 0);
     while amount.round() >= f64::from(step) {
@@ -63,6 +69,7 @@ mod tests {
         assert_eq!([512, 12 << 20, 3 << 29, (1 << 30) - 1].map(size), ["512", "12Mi", "1.5Gi", "1Gi"]);
         assert_eq!([percent(605, 1000), percent(0, 7), percent(u64::MAX, u64::MAX)], ["61%", "0%", "100%"]);
         assert_eq!(percent(0, 0), "");
+        assert_eq!([rate(0, 9), rate(1, 1_000_000), rate(1, 4)].map(Option::unwrap), ["0%", "0.1%", "25%"]);
     }
 
     #[test]

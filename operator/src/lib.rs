@@ -2,8 +2,10 @@
 //! apply, report, and a `conductor`, which keeps its partition map. These are the parts that they are made of:
 //!
 //! - Observe: [`watch`] mirrors the API server and says which cluster to look at; [`pods`] and [`claims`] read
-//!   the facts of a pod and of its volume; [`node_stream`] talks to one cache node.
-//! - Build, with no client: [`children`] has a file for each Kubernetes kind, and [`certificates`] issues and renews.
+//!   the facts of a pod and of its volume; [`mounts`] checks the Secrets that pods mount; [`node_stream`] talks to one
+//!   cache node.
+//! - Build, with no client: [`children`] has a file for each Kubernetes kind, [`certificates`] issues and renews, and
+//!   [`passwords`] rotates.
 //! - Apply: [`apply`] writes a child when it differs, [`secrets`] does so for those that hold what cannot be made
 //!   again, and [`map_store`] keeps the partition map. Each call has a deadline, from [`api_call`].
 //! - Report: [`status`], [`conditions`], [`figures`] and [`events`].
@@ -22,8 +24,10 @@ pub mod events;
 pub mod figures;
 pub mod leader;
 pub mod map_store;
+pub mod mounts;
 pub mod node_stream;
 pub mod options;
+pub mod passwords;
 pub mod platform;
 pub mod pods;
 mod quantity;

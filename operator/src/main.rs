@@ -40,7 +40,9 @@ async fn run(options: &Options, leadership: &mut Option<Leadership>) -> Result<(
     tokio::spawn(telemetry.clone().serve(listener));
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
     let node_image = options.node_image(&client).await?;
-    let platform = Platform::discover(&client, node_image).await.context("cannot list the API groups")?;
+    let platform = Platform::discover(&client, node_image, options.pod_namespace.clone())
+        .await
+        .context("cannot list the API groups")?;
     let (caches, mut triggers) = Caches::start(&client, &options.namespaces());
     caches.synced().await;
     telemetry.set_ready();

@@ -11,13 +11,18 @@ const GROUP_ASSIGNING_API: &str = "security.openshift.io";
 pub struct Platform {
     /// For clusters that name none.
     pub node_image: String,
+    pub operator_namespace: String,
     /// Admission gives each pod an `fsGroup`.
     pub assigns_volume_group: bool,
 }
 
 impl Platform {
-    pub async fn discover(client: &Client, node_image: String) -> Result<Self, CallError> {
+    pub async fn discover(client: &Client, node_image: String, operator_namespace: String) -> Result<Self, CallError> {
         let apis = call(client.list_api_groups()).await?.groups;
-        Ok(Self { node_image, assigns_volume_group: apis.iter().any(|api| api.name == GROUP_ASSIGNING_API) })
+        Ok(Self {
+            node_image,
+            operator_namespace,
+            assigns_volume_group: apis.iter().any(|api| api.name == GROUP_ASSIGNING_API),
+        })
     }
 }

@@ -1,7 +1,8 @@
-//! What the operator needs to know of a pod, and the two things that it does to one.
+//! What the operator needs to know of a pod, and the few things that it does to one.
 
 mod facts;
 
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::{DeleteParams, Patch, Preconditions};
@@ -10,7 +11,7 @@ use serde_json::json;
 
 pub use self::facts::{Failure, FailureKind, PodFacts, Resize};
 use crate::api_call::{CallError, as_operator, call};
-use crate::children::names::NODE_CONTAINER;
+use crate::children::names::{NODE_CONTAINER, REMOUNT_ANNOTATION};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Deletion {
@@ -54,4 +55,17 @@ pub async fn resize_pod(client: &Client, pod: &PodFacts, memory: &Quantity) -> R
         }
         Err(error) => Err(error),
     }
+}
+
+/// A kubelet refreshes a pod's Secrets about once a minute, and whenever the pod changes.
+pub async fn remount_secrets(client: &Client, pods: &[PodFacts]) -> Result<(), CallError> {
+    let patch = Patch::Merge(json!({"metadata": {"annotations": {REMOUNT_ANNOTATION: Timestamp::now().to_string()}}}));
+    for pod in pods {
+        let api = Api::<Pod>::namespaced(client.clone(), &pod.namespace);
+        match call(api.patch_metadata(&pod.name, &as_operator(), &patch)).await {
+            Err(CallError::Refused(status)) if status.is_not_found() => {}
+            outcome => drop(outcome?),
+        }
+    }
+    Ok(())
 }

@@ -2,13 +2,14 @@
 //!
 //! This file says when a pass runs and in what order, and `running` carries the `accepted` spec out. The decisions are
 //! pure, and one to a module: `policies` settles what the nodes enforce, `orders` what else they are told, `scaling`
-//! the size, `upkeep` what each pod needs, `volumes` what each claim needs, and `report` the status. The partition map
-//! is the conductor's.
+//! the size, `upkeep` what each pod needs, `volumes` what each claim needs, and `report` the status. `inputs` reads the
+//! Secrets and ConfigMaps that the resources name. The partition map is the conductor's.
 
 mod accepted;
 mod failure;
 #[cfg(test)]
 mod fixtures;
+mod inputs;
 mod orders;
 mod policies;
 mod report;
@@ -33,7 +34,7 @@ use crate::conditions::{Health, READY};
 use crate::controller::Context;
 use crate::pods::{PodFacts, delete_pod};
 use crate::status::StatusWriter;
-use crate::watch::ClusterKey;
+use crate::watch::{ClusterKey, NamedObjects};
 use accepted::Accepted;
 use failure::Failure;
 use policies::{Enforcers, Policies};
@@ -48,19 +49,21 @@ const MAX_RETRY_PAUSE: Duration = Duration::from_secs(4);
 pub struct Reconciler {
     context: Arc<Context>,
     key: ClusterKey,
+    waker: Arc<Notify>,
     policies: Policies,
     status: StatusWriter<CacheCluster>,
     running: Option<Running>,
 }
 
 impl Reconciler {
-    pub fn new(context: Arc<Context>, key: ClusterKey) -> Self {
+    pub fn new(context: Arc<Context>, key: ClusterKey, waker: Arc<Notify>) -> Self {
         let status = StatusWriter::new(context.client.clone());
-        Self { context, key, policies: Policies::default(), status, running: None }
+        Self { context, key, waker, policies: Policies::default(), status, running: None }
     }
 
     /// Ends once there is neither a cluster nor a policy under the key.
-    pub async fn run(mut self, waker: Arc<Notify>) {
+    pub async fn run(mut self) {
+        let waker = self.waker.clone();
         let (mut pause, mut resync_at, mut touched) = (GATHERING, Instant::now(), true);
         loop {
             let began = Instant::now();
@@ -117,7 +120,7 @@ impl Reconciler {
 
         let stall = self.validate(&resource).err();
         let applied = match &mut self.running {
-            Some(running) => running.apply(&context, &self.policies, &pods, touched).await,
+            Some(running) => running.apply(&context, &mut self.policies, &pods, touched).await,
             None => Ok(()),
         };
         if matches!(applied, Err(Failure::Apply(ApplyError::ClusterDeleted))) {
@@ -139,10 +142,14 @@ impl Reconciler {
                 if let Some(stall) = rivals::name_taken(&self.context.caches, &self.key, &resource.metadata) {
                     return Err(stall);
                 }
+                let start = |spec| {
+                    let (client, namespace) = (self.context.client.clone(), self.key.namespace.clone());
+                    Running::new(spec, NamedObjects::new(client, namespace, self.waker.clone()))
+                };
                 let accepted = accept().inspect_err(|_| {
-                    self.running = Accepted::recall(resource, &self.context.platform).map(Running::new);
+                    self.running = Accepted::recall(resource, &self.context.platform).map(start);
                 })?;
-                self.running = Some(Running::new(accepted));
+                self.running = Some(start(accepted));
             }
         }
         Ok(())

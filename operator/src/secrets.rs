@@ -1,27 +1,41 @@
-//! Keeping a cluster's three Secrets. Unlike other children, what they should hold depends on what they do hold.
+//! Keeping a cluster's own Secrets. Unlike other children, what they should hold depends on what they do hold.
 
 use std::time::SystemTime;
 
-use epsilon_control::message::Password;
 use epsilon_crds::ValidCluster;
-use epsilon_link::Credentials;
+use epsilon_link::{AUTHORITIES_FILE, Credentials};
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client, ResourceExt};
 
 use crate::api_call::call;
 use crate::apply::{ApplyError, apply_child};
-use crate::certificates::{CertificateError, certificates};
-use crate::children::secret::{generate_password, stored_password};
+use crate::certificates::{CertificateError, certificates, client_port_certificates};
+use crate::children::secret::{ClientPort, stored_port, text};
 use crate::children::{connection_secret, names};
+use crate::passwords::Passwords;
 use crate::watch::Caches;
 
 /// What the Secrets hold that the operator itself needs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ClusterSecrets {
-    /// There is one whether or not the cluster requires it.
-    pub password: Password,
+    pub passwords: Passwords,
+    pub port: ClientPort,
     /// For reaching the nodes.
     pub credentials: Credentials,
+}
+
+/// That of the client ports.
+#[derive(Debug, Default)]
+pub enum Certificate {
+    None,
+    Issued,
+    Given {
+        authorities: Option<String>,
+    },
+    /// The pods are held as they are, so clients are told nothing new.
+    #[default]
+    AsBefore,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -32,13 +46,13 @@ pub enum SecretsError {
     Certificate(#[from] CertificateError),
 }
 
-/// Creates, repairs and renews the Secrets, and calls the API server only if one of them needs it. Given
-/// `password_in_use`, a deleted connection Secret comes back with it, and no client is locked out.
+/// Creates, repairs and renews the Secrets, and calls the API server only if one of them needs it.
 pub async fn ensure_secrets(
     client: &Client,
     caches: &Caches,
     cluster: &ValidCluster,
-    password_in_use: Option<&Password>,
+    certificate: &Certificate,
+    in_use: Option<&ClusterSecrets>,
 ) -> Result<ClusterSecrets, SecretsError> {
     let read = |name| read(client, caches, &cluster.namespace, name);
     let (authority, node, connection) = tokio::try_join!(
@@ -47,19 +61,36 @@ pub async fn ensure_secrets(
         read(names::connection_secret(&cluster.name)),
     )?;
     let issued = certificates(cluster, authority.as_ref(), node.as_ref(), SystemTime::now())?;
-    let password = connection.as_ref().and_then(stored_password).or_else(|| password_in_use.cloned());
-    let password = password.unwrap_or_else(generate_password);
+    let mut writes = vec![(issued.authority_secret, authority), (issued.node_secret, node)];
 
-    for (mut desired, stored) in [
-        (issued.authority_secret, authority),
-        (issued.node_secret, node),
-        (connection_secret(cluster, &password), connection),
-    ] {
+    let port = match certificate {
+        Certificate::None => ClientPort::Plain,
+        Certificate::Given { authorities } => ClientPort::Tls { authorities: authorities.clone() },
+        Certificate::Issued => {
+            let (authority, server) = tokio::try_join!(
+                read(names::issued_authority_secret(&cluster.name)),
+                read(names::issued_secret(&cluster.name)),
+            )?;
+            let desired = client_port_certificates(cluster, authority.as_ref(), server.as_ref(), SystemTime::now())?;
+            let authorities = text(&desired[1], AUTHORITIES_FILE).map(str::to_owned);
+            writes.extend(desired.into_iter().zip([authority, server]));
+            ClientPort::Tls { authorities }
+        }
+        Certificate::AsBefore => match connection.as_ref().and_then(stored_port) {
+            Some(told) => told,
+            None if cluster.tls.is_some() => ClientPort::Tls { authorities: None },
+            None => ClientPort::Plain,
+        },
+    };
+    let passwords = Passwords::settle(connection.as_ref(), in_use.map(|in_use| &in_use.passwords), Timestamp::now());
+    writes.push((connection_secret(cluster, &passwords, &port), connection));
+
+    for (mut desired, stored) in writes {
         // What was derived from a stale copy must not replace a newer key or password.
         desired.metadata.resource_version = stored.as_ref().and_then(ResourceExt::resource_version);
         apply_child(client, desired, stored.as_ref()).await?;
     }
-    Ok(ClusterSecrets { password, credentials: issued.operator })
+    Ok(ClusterSecrets { passwords, port, credentials: issued.operator })
 }
 
 /// That the watch has not seen a Secret does not show that there is none.

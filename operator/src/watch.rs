@@ -1,20 +1,24 @@
 //! Mirrors of what the operator observes, and word of which cluster has changed.
 
 mod mirror;
+mod named;
 mod pending;
 mod scope;
 mod zones;
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
 use epsilon_crds::{CacheCluster, CachePolicy};
 use futures::stream::{self, BoxStream, StreamExt};
+use k8s_openapi::api::batch::v1::Job;
 use kube::core::DeserializeGuard;
 use kube::runtime::reflector::ObjectRef;
 use kube::{Client, ResourceExt};
 use tokio::task::JoinSet;
 
+pub use self::named::NamedObjects;
 pub use self::scope::CachedChild;
 use self::scope::{Scope, cluster_of_child, cluster_of_policy};
 use self::zones::Zones;
@@ -102,12 +106,26 @@ impl Caches {
         facts
     }
 
+    /// By the UID of their policy.
+    pub fn warmup_jobs(&self, key: &ClusterKey) -> HashMap<String, Vec<Arc<Job>>> {
+        let mut by_policy = HashMap::<_, Vec<_>>::new();
+        let jobs =
+            self.scope(&key.namespace).map(|scope| scope.jobs.state_filter(|job| is_of(key, job, cluster_of_child)));
+        for job in jobs.into_iter().flatten() {
+            by_policy
+                .entry(job.labels().get(names::POLICY_UID_LABEL).cloned().unwrap_or_default())
+                .or_default()
+                .push(job);
+        }
+        by_policy
+    }
+
     pub fn claim_of(&self, pod: &PodFacts) -> Option<ClaimFacts> {
         let claim = ObjectRef::new(&names::claim(&pod.name)).within(&pod.namespace);
         ClaimFacts::read(self.scope(&pod.namespace)?.claims.get(&claim).filter(|_| pod.has_volume)?.as_ref())
     }
 
-    /// A StatefulSet, Service, disruption budget or Secret that carries a cluster's label.
+    /// An object that carries a cluster's label.
     pub fn child<K: CachedChild>(&self, namespace: &str, name: &str) -> Option<Arc<K>> {
         K::store(self.scope(namespace)?).get(&ObjectRef::new(name).within(namespace))
     }

@@ -163,7 +163,11 @@ async fn a_pod_that_was_replaced_is_not_deleted() {
 }
 
 fn statefulset_with(l3: Value) -> StatefulSet {
-    let platform = Platform { node_image: "epsilon:1".to_owned(), assigns_volume_group: false };
+    let platform = Platform {
+        node_image: "epsilon:1".to_owned(),
+        operator_namespace: "epsilon-system".to_owned(),
+        assigns_volume_group: false,
+    };
     statefulset(&shop(json!({"l3": l3})), &platform, 3).unwrap()
 }
 

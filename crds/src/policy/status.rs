@@ -88,7 +88,7 @@ pub struct OriginStatus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct WarmUpStatus {
-    /// `Running`, `Succeeded` or `Failed`, or `DryRun` for a dry run that succeeded.
+    /// `Running`, `Succeeded` or `Failed`. `DryRun` is a dry run that succeeded, and `Unknown` a run whose Job was deleted.
     pub result: String,
     /// The run's Job, whose log shows its progress.
     pub job: String,

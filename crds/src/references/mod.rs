@@ -3,7 +3,7 @@
 
 pub mod contents;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -54,8 +54,21 @@ pub struct Resolver<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Gap {
     pub problem: Problem,
-    pub kind: Kind,
+    pub reference: Reference,
     pub is_missing: bool,
+}
+
+/// The objects that `resolve` reads.
+pub fn named_by(resolve: impl FnOnce(&mut Resolver<'_>)) -> BTreeSet<Reference> {
+    struct Nothing;
+    impl Lookup for Nothing {
+        fn find(&self, _: &Reference) -> Result<Arc<Entries>, Unavailable> {
+            Err(Unavailable::Missing)
+        }
+    }
+    let mut resolver = Resolver::new(&Nothing, LastGood::default());
+    resolve(&mut resolver);
+    resolver.gaps.into_iter().map(|gap| gap.reference).collect()
 }
 
 impl Reference {
@@ -93,7 +106,7 @@ impl<'a> Resolver<'a> {
             let earlier = self.earlier.0.get(&key).and_then(|entries| attempt(entries.clone()).ok());
             let comfort = if earlier.is_some() { "; what it held before stays in force" } else { "" };
             let problem = Problem { field: field.to_owned(), message: format!("{} {cause}{comfort}", key.0) };
-            self.gaps.push(Gap { problem, kind: key.0.kind, is_missing: cause == Unavailable::Missing });
+            self.gaps.push(Gap { problem, reference: key.0.clone(), is_missing: cause == Unavailable::Missing });
             earlier
         })?;
         self.now.0.insert(key, entries);

@@ -100,22 +100,27 @@ impl Authority {
     }
 
     pub fn issue_node(&self, validity: Validity) -> Result<Identity, IssueError> {
-        self.issue(node_name(&self.cluster_uid), "Epsilon node", vec![ServerAuth, ClientAuth], validity)
+        self.issue(vec![node_name(&self.cluster_uid)], "Epsilon node", vec![ServerAuth, ClientAuth], validity)
     }
 
     /// The operator only ever dials, so its certificate cannot serve.
     pub fn issue_operator(&self, validity: Validity) -> Result<Identity, IssueError> {
-        self.issue(operator_name(&self.cluster_uid), "Epsilon operator", vec![ClientAuth], validity)
+        self.issue(vec![operator_name(&self.cluster_uid)], "Epsilon operator", vec![ClientAuth], validity)
+    }
+
+    /// For the client ports, under an authority other than that of the internal port. A name may be an address.
+    pub fn issue_server(&self, names: Vec<String>, validity: Validity) -> Result<Identity, IssueError> {
+        self.issue(names, "Epsilon cache", vec![ServerAuth, ClientAuth], validity)
     }
 
     fn issue(
         &self,
-        dns_name: String,
+        names: Vec<String>,
         common_name: &str,
         usages: Vec<ExtendedKeyUsagePurpose>,
         validity: Validity,
     ) -> Result<Identity, IssueError> {
-        let mut params = valid_during(CertificateParams::new([dns_name])?, validity);
+        let mut params = valid_during(CertificateParams::new(names)?, validity);
         params.distinguished_name.push(DnType::CommonName, common_name);
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = usages;

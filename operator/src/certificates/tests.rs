@@ -94,3 +94,30 @@ fn damage_to_any_entry_is_repaired() {
         assert!(accepts_node(&repaired, &repaired, 1) && accepts_operator(&repaired, &repaired, 1), "{key}");
     }
 }
+
+#[test]
+fn through_every_renewal_a_client_that_lags_and_one_that_does_not_accept_the_server_by_each_name() {
+    let renew = |[authority, server]: [Option<&Secret>; 2], today| {
+        client_port_certificates(&shop(json!({})), authority, server, day(today)).unwrap()
+    };
+    let is_accepted = |[_, client]: &[Secret; 2], [_, server]: &[Secret; 2], name: &str, today| {
+        let shown = stored(Some(server), NODE).unwrap().credentials("uid-1", text(client, AUTHORITIES_FILE).unwrap());
+        shown.unwrap().is_valid_for(name, day(today))
+    };
+    let first = renew([None, None], 0);
+    for name in ["shop", "shop.retail.svc.cluster.local", "shop-7.shop-nodes.retail.svc", "localhost", "127.0.0.1"] {
+        assert!(is_accepted(&first, &first, name, 0), "{name}");
+    }
+    assert!(!is_accepted(&first, &first, &node_name("uid-1"), 0));
+
+    let mut before = first.clone();
+    for today in (0..=2900).step_by(100).chain((2919..2950).step_by(5)) {
+        let after = renew(before.each_ref().map(Some), today);
+        for (client, server) in [(&before, &after), (&after, &before), (&after, &after)] {
+            assert!(is_accepted(client, server, "shop.retail.svc", today), "day {today}");
+        }
+        assert_eq!(renew(after.each_ref().map(Some), today), after, "day {today} does not settle");
+        before = after;
+    }
+    assert!(!is_accepted(&first, &before, "shop", 2950), "the authority was not replaced");
+}

@@ -6,7 +6,9 @@ use epsilon_crds::{CacheCluster, ValidCluster};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta, OwnerReference};
 use kube::Resource;
 
-use super::names::{CLUSTER_LABEL, COMPONENT_LABEL, NODE_COMPONENT, OPERATOR};
+use super::names::{
+    CLUSTER_LABEL, COMPONENT_LABEL, MANAGED_BY_LABEL, NAME_LABEL, NODE_COMPONENT, OPERATOR, WARMUP_COMPONENT,
+};
 
 pub fn child_metadata(cluster: &ValidCluster, name: String) -> ObjectMeta {
     let owner = OwnerReference {
@@ -41,16 +43,16 @@ pub fn node_selector_text(cluster: &str) -> String {
 
 /// `app.kubernetes.io/instance` is left out: Argo CD would take the children for part of an application, and prune them.
 pub(super) fn child_labels(cluster: &str) -> BTreeMap<String, String> {
-    labels([
-        (CLUSTER_LABEL, cluster),
-        ("app.kubernetes.io/name", "epsilon"),
-        ("app.kubernetes.io/managed-by", OPERATOR),
-    ])
+    labels([(CLUSTER_LABEL, cluster), (NAME_LABEL, "epsilon"), (MANAGED_BY_LABEL, OPERATOR)])
 }
 
 /// A StatefulSet's selector is immutable, so these can never change.
 pub(super) fn node_labels(cluster: &str) -> BTreeMap<String, String> {
     labels([(CLUSTER_LABEL, cluster), (COMPONENT_LABEL, NODE_COMPONENT)])
+}
+
+pub(super) fn warmup_labels(cluster: &str) -> BTreeMap<String, String> {
+    labels([(CLUSTER_LABEL, cluster), (COMPONENT_LABEL, WARMUP_COMPONENT)])
 }
 
 pub(super) fn node_selector(cluster: &str) -> LabelSelector {

@@ -3,19 +3,26 @@
 pub mod disruption_budget;
 pub mod metadata;
 pub mod names;
+pub mod network_policy;
 mod pod;
 pub mod secret;
 pub mod service;
 pub mod statefulset;
+pub mod warmup;
 
 pub use disruption_budget::disruption_budget;
+pub use network_policy::network_policy;
 pub use secret::connection_secret;
 pub use service::{client_service, headless_service};
 pub use statefulset::{statefulset, template_hash};
 
 #[cfg(test)]
 pub(crate) fn platform(node_image: &str) -> crate::platform::Platform {
-    crate::platform::Platform { node_image: node_image.to_owned(), assigns_volume_group: false }
+    crate::platform::Platform {
+        node_image: node_image.to_owned(),
+        operator_namespace: "epsilon-system".to_owned(),
+        assigns_volume_group: false,
+    }
 }
 
 #[cfg(test)]

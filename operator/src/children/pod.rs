@@ -13,6 +13,7 @@ use super::service::CLIENT_PORTS;
 use crate::digest::short_digest;
 use crate::platform::Platform;
 
+pub(super) const NODE_PROGRAM: &str = "/usr/local/bin/epsilon-node";
 const TLS_VOLUME: &str = "internal-tls";
 const TLS_DIRECTORY: &str = "/var/run/epsilon/internal-tls";
 /// What a stopping node is given beyond the time to copy its data.
@@ -27,6 +28,17 @@ pub(super) fn pod_template(cluster: &ValidCluster, platform: &Platform) -> serde
     let mut template = PodTemplateSpec::deserialize(generated(cluster, image))?;
     if cluster.l3.is_some() {
         template.merge_from(PodTemplateSpec::deserialize(disk(platform))?);
+    }
+    if let Some(tls) = &cluster.tls {
+        let secret = tls.secret_name.clone().unwrap_or_else(|| names::issued_secret(&cluster.name));
+        template.merge_from(PodTemplateSpec::deserialize(secret_directory("client-tls", &secret, "CACHE_TLS_DIR"))?);
+    }
+    if let Some(secret) = cluster.l3.as_ref().and_then(|l3| l3.keys_secret_name.as_ref()) {
+        template.merge_from(PodTemplateSpec::deserialize(secret_directory(
+            "disk-keys",
+            secret,
+            "CACHE_DISK_KEYS_DIR",
+        ))?);
     }
     template.merge_from(PodTemplateSpec::deserialize(&cluster.pod_template)?);
 
@@ -70,8 +82,7 @@ fn generated(cluster: &ValidCluster, image: &str) -> Value {
             "automountServiceAccountToken": false,
             // A Service named `cache` would otherwise set CACHE_PORT.
             "enableServiceLinks": false,
-            // No UID is named, so a platform may assign any.
-            "securityContext": {"runAsNonRoot": true, "seccompProfile": {"type": "RuntimeDefault"}},
+            "securityContext": confinement().0,
             "topologySpreadConstraints": [{
                 "topologyKey": "kubernetes.io/hostname",
                 "maxSkew": 1,
@@ -102,6 +113,28 @@ fn disk(platform: &Platform) -> Value {
     }})
 }
 
+/// The node follows the files, so a change in the Secret needs no restart.
+fn secret_directory(volume: &str, secret: &str, variable: &str) -> Value {
+    let directory = format!("/var/run/epsilon/{volume}");
+    json!({"spec": {
+        "containers": [{
+            "name": NODE_CONTAINER,
+            "env": [{"name": variable, "value": directory}],
+            "volumeMounts": [{"name": volume, "mountPath": directory, "readOnly": true}],
+        }],
+        "volumes": [{"name": volume, "secret": {"secretName": secret, "defaultMode": 0o444}}],
+    }})
+}
+
+/// The security contexts of a pod and of its container, for `restricted` Pod Security. No UID is named, so a platform
+/// may assign any.
+pub(super) fn confinement() -> (Value, Value) {
+    (
+        json!({"runAsNonRoot": true, "seccompProfile": {"type": "RuntimeDefault"}}),
+        json!({"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}}),
+    )
+}
+
 fn container(cluster: &ValidCluster, image: &str) -> Value {
     let ports = CLIENT_PORTS.into_iter().chain([("internal", INTERNAL_PORT)]);
     let ports = ports.map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"}));
@@ -109,7 +142,7 @@ fn container(cluster: &ValidCluster, image: &str) -> Value {
         "name": NODE_CONTAINER,
         "image": image,
         "imagePullPolicy": "IfNotPresent",
-        "command": ["/usr/local/bin/epsilon-node", "serve"],
+        "command": [NODE_PROGRAM, "serve"],
         "env": [
             {"name": CLUSTER_UID_VARIABLE, "value": cluster.uid},
             {"name": "CACHE_POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
@@ -138,11 +171,7 @@ fn container(cluster: &ValidCluster, image: &str) -> Value {
             "failureThreshold": 12,
             "terminationGracePeriodSeconds": 10,
         },
-        "securityContext": {
-            "allowPrivilegeEscalation": false,
-            "readOnlyRootFilesystem": true,
-            "capabilities": {"drop": ["ALL"]},
-        },
+        "securityContext": confinement().1,
         "terminationMessagePolicy": "FallbackToLogsOnError",
     })
 }

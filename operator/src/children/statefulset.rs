@@ -81,6 +81,15 @@ mod tests {
     fn what_can_change_live_restarts_no_pod() {
         let live = json!({"memory": "2Gi", "replicationFactor": 3, "paused": true, "auth": {"required": false}});
         assert_eq!(hash(live, "epsilon:1", 6), hash(json!({}), "epsilon:1", 3));
+        let live = json!({"auth": {"users": [{"name": "a", "secretName": "a"}]}, "audit": {"level": "All"},
+            "networkPolicy": {}, "events": [{"name": "a", "webhook": {"secretName": "a"}}]});
+        assert_eq!(hash(live, "epsilon:1", 6), hash(json!({}), "epsilon:1", 3));
+    }
+
+    #[test]
+    fn the_pods_of_release_0_1_are_not_restarted() {
+        let hashes = [json!({}), json!({"l3": {"size": "1Gi"}})].map(|spec| hash(spec, "epsilon:1", 3));
+        assert_eq!(hashes, ["c8279f0af2aa6761", "5df7aa052cee35f9"]);
     }
 
     #[test]
@@ -101,7 +110,13 @@ mod tests {
         let before = hash(json!({}), "epsilon:1", 3);
         assert_ne!(hash(json!({}), "epsilon:2", 3), before);
         let annotated = json!({"podTemplate": {"metadata": {"annotations": {"restarted": "today"}}}});
-        for spec in [json!({"cpu": "500m"}), json!({"threads": 2}), json!({"l3": {"size": "1Gi"}}), annotated] {
+        for spec in [
+            json!({"cpu": "500m"}),
+            json!({"threads": 2}),
+            json!({"tls": {}}),
+            json!({"l3": {"size": "1Gi"}}),
+            annotated,
+        ] {
             assert_ne!(hash(spec.clone(), "epsilon:1", 3), before, "{spec}");
         }
     }

@@ -3,10 +3,11 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use epsilon_control::Policy;
-use epsilon_control::message::{Password, Settings};
+use epsilon_control::message::Settings;
 use epsilon_crds::ValidCluster;
 use epsilon_planner::coordinator::Goal;
 
+use crate::passwords::Passwords;
 use crate::pods::PodFacts;
 
 /// `replicas` is the spec's, or the autoscaler's.
@@ -22,8 +23,15 @@ pub fn goal(cluster: &ValidCluster, replicas: u16) -> Goal {
     }
 }
 
-/// What all the nodes have in common. The conductor adds each one's memory and disk.
-pub fn settings(cluster: &ValidCluster, password: &Password, mut policies: Vec<Policy>, pods: &[PodFacts]) -> Settings {
+/// What all the nodes have in common. The conductor adds each one's memory and disk. Of `access`, the users, the
+/// audit level and the sources of events are taken.
+pub fn settings(
+    cluster: &ValidCluster,
+    passwords: &Passwords,
+    access: &Settings,
+    mut policies: Vec<Policy>,
+    pods: &[PodFacts],
+) -> Settings {
     // While `l3` is being removed, keys that are only on disk must stay readable until they have been handed off.
     if cluster.l3.is_none() && !pods.iter().any(|pod| pod.has_volume) {
         policies.iter_mut().for_each(|policy| (policy.l2, policy.l3) = (true, None));
@@ -36,9 +44,12 @@ pub fn settings(cluster: &ValidCluster, password: &Password, mut policies: Vec<P
         l1_max_entries: cluster.l1_max_entries,
         copy_bytes_per_second: cluster.copy_bytes_per_second,
         failover_after_ms: cluster.failover_after.as_millis() as u64,
-        password: cluster.auth_required.then(|| password.clone()),
+        password: cluster.auth_required.then(|| passwords.present.clone()),
+        previous_password: passwords.previous().filter(|_| cluster.auth_required).cloned(),
+        users: access.users.clone(),
+        audit: access.audit,
+        events: access.events.clone(),
         policies,
-        ..Settings::default()
     };
     let mut hasher = DefaultHasher::new();
     serde_json::to_vec(&settings).ok().hash(&mut hasher);
@@ -48,17 +59,20 @@ pub fn settings(cluster: &ValidCluster, password: &Password, mut policies: Vec<P
 
 #[cfg(test)]
 mod tests {
+    use epsilon_control::message::Password;
     use epsilon_crds::CachePolicy;
     use serde_json::{Value, json};
 
     use super::*;
     use crate::children::shop;
+    use crate::passwords::Previous;
     use crate::reconciler::fixtures::{pod, pod_with_volume};
 
     fn settings_of(spec: Value, pod: PodFacts) -> Settings {
         let on_disk = serde_json::from_value(json!({"cluster": "shop", "prefixes": [""], "tiers": ["L3"]})).unwrap();
         let policy = CachePolicy::new("archive", on_disk).validate().unwrap().policy;
-        settings(&shop(spec), &Password("secret".to_owned()), vec![policy], &[pod])
+        let passwords = Passwords { present: Password("secret".to_owned()), previous: Previous::None };
+        settings(&shop(spec), &passwords, &Settings::default(), vec![policy], &[pod])
     }
 
     #[test]

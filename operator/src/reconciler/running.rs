@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use epsilon_crds::CacheClusterStatus;
+use epsilon_crds::{CacheClusterStatus, ValidCluster};
 use epsilon_planner::coordinator::{Goal, Pod};
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use kube::ResourceExt;
 use tokio::time::Instant;
 use tracing::info;
 
 use super::accepted::{Accepted, without_volumes};
 use super::failure::Failure;
+use super::inputs::Inputs;
 use super::orders;
 use super::policies::{Disk, Enforcers, Policies};
 use super::report::{Reporter, Scene};
@@ -18,20 +20,23 @@ use super::scaling::Scaling;
 use super::upkeep::{Chore, Upkeep};
 use super::volumes::{Volumes, claims_would_block};
 use crate::api_call::CallError;
-use crate::apply::{ApplyError, Child, apply_child, apply_statefulset};
+use crate::apply::{ApplyError, Child, apply_child, apply_statefulset, remove_child};
 use crate::children;
+use crate::children::metadata::controller_of;
 use crate::claims::{Expansion, expand_claim};
 use crate::conditions::Health;
 use crate::conductor::{Conductor, News, NodeOrders, Orders};
 use crate::controller::Context;
-use crate::pods::{Deletion, PodFacts, ResizeRequest, delete_pod, resize_pod};
+use crate::passwords::Previous;
+use crate::pods::{Deletion, PodFacts, ResizeRequest, delete_pod, remount_secrets, resize_pod};
 use crate::secrets::{ClusterSecrets, ensure_secrets};
-use crate::watch::CachedChild;
+use crate::watch::{CachedChild, NamedObjects};
 
 /// What is kept for a cluster that has had a valid spec.
 pub struct Running {
     /// The last valid one. While the spec is invalid the cluster goes on under it, failover included.
     pub spec: Accepted,
+    inputs: Inputs,
     secrets: Option<ClusterSecrets>,
     conductor: Option<Conductor>,
     goal: Option<Goal>,
@@ -43,10 +48,11 @@ pub struct Running {
 }
 
 impl Running {
-    pub fn new(spec: Accepted) -> Self {
+    pub fn new(spec: Accepted, objects: NamedObjects) -> Self {
         Self {
             scaling: Scaling::resume(spec.resource.status.as_ref().and_then(|status| status.autoscaling.clone())),
             spec,
+            inputs: Inputs::new(objects),
             secrets: None,
             conductor: None,
             goal: None,
@@ -76,16 +82,14 @@ impl Running {
     pub async fn apply(
         &mut self,
         context: &Arc<Context>,
-        policies: &Policies,
+        policies: &mut Policies,
         pods: &[PodFacts],
         touched: bool,
     ) -> Result<(), Failure> {
-        let (Accepted { cluster, resource, hashes }, mut kept) = (&self.spec, Ok(()));
-        if touched || self.secrets.is_none() {
-            let password = self.secrets.as_ref().map(|secrets| &secrets.password);
-            let ensured = ensure_secrets(&context.client, &context.caches, cluster, password).await;
-            kept = ensured.map(|secrets| self.secrets = Some(secrets)).map_err(Failure::from);
-        }
+        let kept = if touched || self.secrets.is_none() { self.keep_secrets(context, policies).await } else { Ok(()) };
+        // A pod that is started now would not come up, so none may be stopped either.
+        self.spec.cluster.paused = self.spec.resource.spec.paused || self.inputs.resolved.blocks_pods;
+        let Accepted { cluster, resource, hashes } = &self.spec;
         let standing = self.news().standing;
         if let Some(decision) = self.scaling.plan(cluster, standing.as_deref()) {
             info!(decision = decision.explanation);
@@ -107,6 +111,10 @@ impl Running {
         for chore in chores.into_iter().filter(|_| observed) {
             self.perform(chore, context).await?;
         }
+        if self.inputs.is_remount_due {
+            remount_secrets(&context.client, pods).await?;
+            self.inputs.is_remount_due = false;
+        }
         Ok(self.expand_claims(context).await?)
     }
 
@@ -127,7 +135,7 @@ impl Running {
             pods,
             standing: news.standing.as_deref().filter(|standing| Some(standing.goal) == self.goal),
             trouble: news.trouble.as_deref(),
-            stall: stall.or_else(|| self.upkeep.stall()),
+            stall: stall.or_else(|| self.inputs.stall()).or_else(|| self.upkeep.stall()),
             volumes: self.volumes.health(cluster),
             outdated_pods: self.upkeep.outdated_count(),
             resizing: self.upkeep.is_resizing(),
@@ -138,13 +146,45 @@ impl Running {
         Some(CacheClusterStatus { last_valid_spec: self.spec.to_remember(generation), ..status })
     }
 
-    pub fn enforcers<'a>(&self, pods: &[PodFacts], news: &'a News) -> Enforcers<'a> {
+    pub fn enforcers<'a>(&'a self, pods: &[PodFacts], news: &'a News) -> Enforcers<'a> {
         let disk = match self.spec.cluster.l3 {
             None => Disk::Absent,
             Some(_) if pods.iter().all(|pod| pod.has_volume) => Disk::Present,
             Some(_) => Disk::Coming,
         };
-        Enforcers { standing: news.standing.as_deref(), settings_fingerprint: self.settings_fingerprint, disk }
+        let standing = news.standing.as_deref();
+        // During a rollout, some nodes may not yet speak as the connection Secret says.
+        let is_open = standing.is_some_and(|standing| !standing.record.targets.is_empty())
+            && pods.iter().any(|pod| pod.ready)
+            && (self.upkeep.outdated_count() == 0 || self.spec.resource.spec.paused);
+        Enforcers {
+            standing,
+            settings_fingerprint: self.settings_fingerprint,
+            disk,
+            cluster: Some(&self.spec.cluster),
+            open_port: self.secrets.as_ref().filter(|_| is_open).map(|secrets| &secrets.port),
+        }
+    }
+
+    async fn keep_secrets(&mut self, context: &Context, policies: &mut Policies) -> Result<(), Failure> {
+        let (cluster, in_use) = (&self.spec.cluster, self.secrets.as_ref());
+        let fetched = self.inputs.refresh(cluster, policies).await;
+        // A new operator must not take passwords from the nodes only because it has not read them yet.
+        if in_use.is_none() && fetched.is_err() {
+            return Ok(fetched?);
+        }
+        let certificate = &self.inputs.resolved.certificate;
+        let secrets = ensure_secrets(&context.client, &context.caches, cluster, certificate, in_use).await?;
+        if in_use.is_some_and(|in_use| in_use.passwords.present != secrets.passwords.present) {
+            let fate = match &secrets.passwords.previous {
+                Previous::Until(_, end) => format!("logs in until {end}, or until previousPassword is emptied"),
+                Previous::None | Previous::Expired => "no longer logs in".to_owned(),
+            };
+            let note = format!("The default user has a new password. The one before {fate}.");
+            context.events.normal(&*self.spec.resource, "PasswordChanged", note);
+        }
+        self.secrets = Some(secrets);
+        Ok(fetched?)
     }
 
     fn instruct(&mut self, context: &Arc<Context>, policies: &Policies, pods: &[PodFacts]) {
@@ -165,7 +205,13 @@ impl Running {
             pods: pods.iter().map(|facts| (facts.ordinal, pod(facts))).collect(),
             nodes: pods.iter().filter_map(node).collect(),
             credentials: secrets.credentials.clone(),
-            settings: Arc::new(orders::settings(cluster, &secrets.password, policies.enforced(), pods)),
+            settings: Arc::new(orders::settings(
+                cluster,
+                &secrets.passwords,
+                &self.inputs.resolved.settings,
+                policies.enforced(),
+                pods,
+            )),
         };
         (self.goal, self.settings_fingerprint) = (Some(orders.goal), orders.settings.fingerprint);
         match &self.conductor {
@@ -174,7 +220,7 @@ impl Running {
         }
     }
 
-    /// Returns the StatefulSet, unless it is being replaced.
+    /// Returns the StatefulSet, unless it is being replaced or must stay as it is.
     async fn apply_children(
         &self,
         context: &Context,
@@ -185,13 +231,19 @@ impl Running {
         let interim = (cluster.l3.is_some() && claims_would_block(pods, size)).then(|| without_volumes(cluster));
         let statefulset = children::statefulset(interim.as_ref().unwrap_or(cluster), &context.platform, size)?;
         let cached = context.caches.child::<StatefulSet>(&cluster.namespace, &cluster.name);
-        let (statefulset, client_service, headless_service, disruption_budget) = tokio::join!(
-            apply_statefulset(&context.client, statefulset, cached.as_deref()),
+        let (statefulset, client_service, headless_service, disruption_budget, network_policy) = tokio::join!(
+            async {
+                match self.inputs.resolved.blocks_pods {
+                    true => Ok(None),
+                    false => apply_statefulset(&context.client, statefulset, cached.as_deref()).await,
+                }
+            },
             apply(context, children::client_service(cluster)),
             apply(context, children::headless_service(cluster)),
             apply(context, children::disruption_budget(cluster)),
+            apply_network_policy(context, cluster),
         );
-        client_service.and(headless_service).and(disruption_budget)?;
+        client_service.and(headless_service).and(disruption_budget).and(network_policy)?;
         Ok(statefulset?)
     }
 
@@ -237,4 +289,14 @@ impl Running {
 async fn apply<K: Child + CachedChild>(context: &Context, desired: K) -> Result<K, ApplyError> {
     let cached = context.caches.child::<K>(&desired.namespace().unwrap_or_default(), &desired.name_any());
     Ok(apply_child(&context.client, desired, cached.as_deref()).await?.into_object())
+}
+
+async fn apply_network_policy(context: &Context, cluster: &ValidCluster) -> Result<(), ApplyError> {
+    let cached = context.caches.child::<NetworkPolicy>(&cluster.namespace, &cluster.name);
+    let own = cached.filter(|live| controller_of(&live.metadata).is_some_and(|owner| owner.uid == cluster.uid));
+    match (children::network_policy(cluster, &context.platform), own) {
+        (Some(desired), _) => apply(context, desired).await.map(drop),
+        (None, Some(live)) => remove_child(&context.client, &*live).await,
+        (None, None) => Ok(()),
+    }
 }

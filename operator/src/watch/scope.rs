@@ -7,7 +7,9 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::batch::v1::{CronJob, Job};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::core::{DeserializeGuard, PartialObjectMeta};
 use kube::runtime::reflector::{self, Store};
@@ -29,6 +31,9 @@ pub struct Scope {
     pub(super) pods: Store<Pod>,
     pub(super) claims: Store<PersistentVolumeClaim>,
     pub(super) maps: Store<PartialObjectMeta<ConfigMap>>,
+    pub(super) jobs: Store<Job>,
+    cron_jobs: Store<CronJob>,
+    network_policies: Store<NetworkPolicy>,
     statefulsets: Store<StatefulSet>,
     services: Store<Service>,
     budgets: Store<PodDisruptionBudget>,
@@ -52,6 +57,7 @@ macro_rules! cached_children {
 }
 
 cached_children!(StatefulSet => statefulsets, Service => services, PodDisruptionBudget => budgets, Secret => secrets);
+cached_children!(CronJob => cron_jobs, NetworkPolicy => network_policies);
 
 impl Scope {
     pub(super) fn start(
@@ -74,6 +80,9 @@ impl Scope {
             // The StatefulSet gives its claims the labels that select its pods.
             claims: starter.watch(Some(&nodes), cluster_of_child),
             maps: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
+            jobs: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
+            cron_jobs: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
+            network_policies: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
             statefulsets: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
             services: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),
             budgets: starter.watch(Some(CLUSTER_LABEL), cluster_of_child),

@@ -1,7 +1,10 @@
-use epsilon_control::report::{Latency, PolicyUsage, Usage};
+use epsilon_control::report::{Latency, OriginUsage, PolicyUsage, Usage};
+use epsilon_crds::references::{Entries, Unavailable};
 use serde_json::{Value, json};
 
 use super::*;
+use crate::children::shop;
+use crate::conditions::{READY, holds};
 use crate::reconciler::fixtures::{FINGERPRINT, standing};
 
 /// Of the prefix `a:`. The longer its name, the later it was created.
@@ -30,7 +33,7 @@ fn status(policies: &mut Policies, name: &str, disk: Disk, settings_fingerprint:
         ..Default::default()
     };
     let standing = standing(Usage { policies: [(name.to_owned(), figures)].into(), ..Usage::default() });
-    let enforcers = Enforcers { standing: Some(&standing), settings_fingerprint, disk };
+    let enforcers = Enforcers { standing: Some(&standing), settings_fingerprint, disk, ..Enforcers::default() };
     let known = policies.by_name.get_mut(name).unwrap();
     known.next_status(&CachePolicyStatus::default(), &ClusterKey::new("retail", "shop"), Some(enforcers))
 }
@@ -103,4 +106,53 @@ fn the_newer_claim_to_a_prefix_holds_no_keys_until_the_older_is_gone() {
     assert_eq!(policies.enforced()[0].name, "old");
     policies.observe(vec![newer]);
     assert_eq!(policies.enforced()[0].name, "newer");
+}
+
+/// Every object has this many bytes under `a.csv`.
+struct Files(Option<usize>);
+
+impl Lookup for Files {
+    fn find(&self, _: &Reference) -> Result<Arc<Entries>, Unavailable> {
+        self.0.map(|bytes| Arc::new([("a.csv".to_owned(), vec![0; bytes])].into())).ok_or(Unavailable::Missing)
+    }
+}
+
+#[test]
+fn a_policy_holds_without_its_origins_file_and_keeps_the_file_once_it_has_had_it() {
+    let mut policies = observed(json!({"origin": {"file": {"configMapName": "a", "key": "a.csv", "keyColumn": "a"}}}));
+    assert_eq!(Vec::from_iter(policies.references()), [&Reference::config_map("a")]);
+    for (bytes, has_origin, reason) in [
+        (None, false, "ConfigMapNotFound"),
+        (Some(9), true, "Applied"),
+        (None, true, "ConfigMapNotFound"),
+        (Some(MAX_FILE_BYTES + 3), false, "OriginUnusable"),
+    ] {
+        policies.resolve(&Files(bytes));
+        assert_eq!(policies.enforced()[0].origin.is_some(), has_origin);
+        assert_eq!(gist(&status(&mut policies, "one", Disk::Absent, FINGERPRINT)).1, reason);
+    }
+}
+
+#[test]
+fn the_status_tells_of_mismatches_and_of_what_ails_the_origin_or_the_rules() {
+    let status_with = |source: &str, origin: OriginUsage| {
+        let invalidation = json!({"rules": [{"source": source, "tag": "a"}]});
+        let spec = json!({"mode": "Shadow", "origin": {"redis": {"url": "redis://old"}}, "invalidation": invalidation});
+        let standing = standing(Usage { origins: [("one".to_owned(), origin)].into(), ..Usage::default() });
+        let cluster = shop(json!({"events": [{"name": "catalog", "webhook": {"secretName": "a"}}]}));
+        let (standing, cluster) = (Some(&standing), Some(&cluster));
+        let enforcers = Enforcers { standing, cluster, settings_fingerprint: FINGERPRINT, ..Enforcers::default() };
+        let key = ClusterKey::new("retail", "shop");
+        observed(spec).by_name.get_mut("one").unwrap().next_status(&CachePolicyStatus::default(), &key, Some(enforcers))
+    };
+    let well = OriginUsage { comparisons: 250, mismatches: 1, ..OriginUsage::default() };
+    assert_eq!(status_with("catalog", well.clone()).origin.unwrap().mismatch_rate.unwrap(), "0.4%");
+    for (source, origin, wanted) in [
+        ("catalog", well.clone(), (true, "Applied", "L2")),
+        ("catalogue", well.clone(), (true, "EventSourceNotFound", "L2")),
+        ("catalog", OriginUsage { breaker_open: true, ..well.clone() }, (true, "OriginFailing", "L2")),
+        ("catalog", OriginUsage { fault: Some("line 3".to_owned()), ..well }, (false, "OriginUnusable", "L2")),
+    ] {
+        assert_eq!(gist(&status_with(source, origin)), wanted);
+    }
 }
