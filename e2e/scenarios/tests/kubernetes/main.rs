@@ -8,6 +8,8 @@ mod chart;
 mod children;
 mod disk;
 mod failover;
+mod gitops;
+mod plugin;
 mod policies;
 mod rollouts;
 mod scaling;

@@ -40,6 +40,8 @@ struct Explanation {
     held: Vec<String>,
     /// `None` if the key is not in the cache.
     r#type: Option<String>,
+    /// Why it is not, such as `evicted`.
+    reason: Option<String>,
     bytes: Option<u64>,
     /// Negative once the value is stale.
     ttl_ms: Option<i64>,
@@ -74,6 +76,7 @@ pub async fn run(options: Options, namespace: &Namespace, screen: &mut Screen) -
         tiers: reply.take("tiers")?.unwrap_or_default(),
         held: reply.take("held")?.unwrap_or_default(),
         r#type: reply.take("type")?,
+        reason: reply.take("reason")?,
         bytes: reply.take("bytes")?,
         ttl_ms: reply.take("ttl")?,
         tags: reply.take::<Vec<_>>("tags")?.into_iter().flatten().map(key_text).collect(),
@@ -113,7 +116,10 @@ impl View for Explanation {
         let presence = match (&self.r#type, self.bytes.map(figures::size)) {
             (Some(kind), Some(size)) => Line::of(Tone::Good, format!("  ● a {kind} of {size}")),
             (Some(kind), None) => Line::of(Tone::Good, format!("  ● a {kind}")),
-            (None, _) => Line::of(Tone::Busy, "  ○ not in the cache"),
+            (None, _) => {
+                let reason = self.reason.as_ref().filter(|reason| !["absent", "unknown"].contains(&reason.as_str()));
+                Line::joined([Line::of(Tone::Busy, "  ○ not in the cache")].into_iter().chain(reason.map(Line::from)))
+            }
         };
         let policy = self.policy.as_ref().map_or_else(none, |name| Line::of(Tone::Accent, name));
         let unusual_mode = self.mode.as_ref().filter(|mode| !mode.eq_ignore_ascii_case("Enabled"));
