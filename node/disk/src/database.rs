@@ -1,12 +1,14 @@
 //! Opening the database, and reading from it.
 
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use epsilon_control::report::StoredCopy;
 use parking_lot::{Mutex, RwLock};
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBIterator, DBPinnableSlice,
-    DBRecoveryMode, Direction, ErrorKind, IteratorMode, LogLevel, Options,
+    DBRecoveryMode, Direction, ErrorKind, IteratorMode, LogLevel, MergeOperands, Options,
 };
 
 use crate::codec::{Codec, Family};
@@ -27,6 +29,10 @@ pub struct Disk {
     /// A reader holds it from before it gets a record until it has opened it, so that the record's key is in it.
     pub(crate) codec: RwLock<Codec>,
     pub(crate) reencrypt_from: Mutex<Box<[u8]>>,
+    /// Whether the volume's format has been raised for deltas. It is held to void the volume too, which a raise at the
+    /// same moment would undo.
+    allows_deltas: Mutex<bool>,
+    pub(crate) written_bytes: AtomicU64,
     /// The earlier contents could not be opened, for this reason, and were dropped.
     pub loss: Option<String>,
     /// The volume was encrypted as it was opened, and so many corrupt records were left behind.
@@ -35,9 +41,16 @@ pub struct Disk {
 
 #[derive(Debug, PartialEq)]
 pub enum Read {
-    Found(Vec<u8>),
+    Found(Stored),
     /// Absent, or it fails its checksum.
     Corrupt,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Stored {
+    pub value: Vec<u8>,
+    /// All that has been appended since the value was put.
+    pub deltas: Vec<u8>,
 }
 
 impl Disk {
@@ -84,6 +97,8 @@ impl Disk {
             volume: volume.clone(),
             codec: Codec(secrets).into(),
             reencrypt_from: Mutex::default(),
+            allows_deltas: false.into(),
+            written_bytes: 0.into(),
             loss: None,
             migrated: None,
         })
@@ -127,13 +142,24 @@ impl Disk {
     pub fn read(&self, name: Name<'_>) -> Result<Read, DiskError> {
         let codec = self.codec.read();
         let key = codec.key(name);
-        let value = self.value_record(&key)?.and_then(|record| codec.open(Family::Values, &key, &record));
+        let value = self.value_record(&key)?.and_then(|record| codec.open_value(&key, &record));
         Ok(value.map_or(Read::Corrupt, Read::Found))
     }
 
     /// Makes sure that nothing stored so far is ever restored. It can still be read until the process ends.
     pub fn void(&self) -> Result<(), DiskError> {
+        let _format = self.allows_deltas.lock();
         self.volume.void()
+    }
+
+    /// The size of all batches since it was opened. Compactions write them again.
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn allow_deltas(&self) -> Result<(), DiskError> {
+        let mut allows_deltas = self.allows_deltas.lock();
+        if *allows_deltas { Ok(()) } else { self.volume.allow_deltas().map(|()| *allows_deltas = true) }
     }
 
     pub(crate) fn family(&self, family: Family) -> &ColumnFamily {
@@ -168,6 +194,7 @@ fn options(memory_bytes: usize) -> Options {
     let mut options = Options::default();
     options.create_if_missing(true);
     options.create_missing_column_families(true);
+    options.set_merge_operator_associative("epsilon-append", concatenate);
     options.set_block_based_table_factory(&table);
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(buffer_bytes);
@@ -188,4 +215,8 @@ fn options(memory_bytes: usize) -> Options {
     options.set_keep_log_file_num(2);
     options.set_max_log_file_size(1 << 20);
     options
+}
+
+fn concatenate(_key: &[u8], stored: Option<&[u8]>, pieces: &MergeOperands) -> Option<Vec<u8>> {
+    Some(stored.into_iter().chain(pieces).collect::<Vec<_>>().concat())
 }

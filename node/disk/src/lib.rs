@@ -2,7 +2,8 @@
 //!
 //! - A [`Disk`] keeps two records for each key: a small summary, and the value. A node reads all the summaries when it
 //!   starts and a value only when it is asked for, so an absent key never costs a read. Both are opaque here.
-//! - A [`Batch`] changes records and says where each partition then stands, all or nothing.
+//! - A [`Batch`] changes records and says where each partition then stands, all or nothing. It can append deltas to
+//!   a value without reading it; they come back with the value.
 //! - `record` is the encoding, and `volume` the directory with its format version.
 //! - With a [`Keyring`], `codec` passes records through `cipher` under the volume's `secrets`. `migration` encrypts a
 //!   volume that was not, and `rotation` changes its key.
@@ -23,7 +24,7 @@ mod volume;
 use std::path::PathBuf;
 
 pub use batch::Batch;
-pub use database::{Disk, Read};
+pub use database::{Disk, Read, Stored};
 pub use keyring::{KeyError, Keyring};
 pub use record::Name;
 pub use rotation::Encryption;

@@ -41,7 +41,10 @@ pub fn move_stage(plain: &Disk, encrypted: &Disk, stage_bytes: usize, corrupt: &
         let content = plain.codec.read().open(Family::Summaries, &key, &record);
         let listed = content.as_ref().and_then(|content| plain.codec.read().split_summary(&key, content));
         match listed.map(|(name, summary)| plain.read(name).map(|value| (name, summary, value))).transpose()? {
-            Some((name, summary, Read::Found(value))) => batch.put(name, summary, Some(&value)),
+            Some((name, summary, Read::Found(stored))) => {
+                batch.put(name, summary, Some(&stored.value));
+                batch.append(name, 0, &stored.deltas);
+            }
             _ => *corrupt += 1,
         }
         if batch.bytes() >= BULK_BATCH_BYTES {

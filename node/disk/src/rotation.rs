@@ -41,10 +41,14 @@ impl Disk {
         let (codec, mut batch) = (Codec(Some(secrets.clone())), Batch::new(self));
         let mut renew = |family, key: &[u8], record: &[u8]| {
             // A corrupt record stays as it is, to be counted when it is read.
-            if !secrets.is_newest(record)
-                && let Some(content) = codec.open(family, key, record)
-            {
-                batch.put_record(family, key, &content);
+            match family {
+                // Deltas are never older than their value.
+                _ if secrets.is_newest(record) => {}
+                Family::Values => codec.open_value(key, record).into_iter().for_each(|stored| {
+                    batch.put_record(family, key, &stored.value);
+                    batch.append_piece(key, 0, &stored.deltas);
+                }),
+                _ => codec.open(family, key, record).iter().for_each(|content| batch.put_record(family, key, content)),
             }
             record.len()
         };

@@ -1,3 +1,4 @@
+mod deltas;
 mod encryption;
 mod keyring;
 mod released;
@@ -21,6 +22,10 @@ fn fill(disk: &Disk, names: &[Name]) {
     let mut batch = Batch::new(disk);
     names.iter().for_each(|&name| batch.put(name, b"summary", Some(name.key)));
     batch.commit().unwrap();
+}
+
+fn found(value: impl AsRef<[u8]>) -> Read {
+    Read::Found(Stored { value: value.as_ref().to_vec(), deltas: Vec::new() })
 }
 
 fn restored(disk: &Disk) -> (Vec<String>, u64) {
@@ -49,7 +54,7 @@ fn what_was_committed_is_there_after_reopening() {
 
     let disk = open(directory.path());
     assert_eq!(restored(&disk), (vec!["1 after new".to_owned(), "2 kept retimed".to_owned()], 0));
-    assert_eq!((disk.read(name(2, "kept")).unwrap(), disk.copies()), (Read::Found(b"kept".to_vec()), vec![copy]));
+    assert_eq!((disk.read(name(2, "kept")).unwrap(), disk.copies()), (found("kept"), vec![copy]));
 }
 
 #[test]

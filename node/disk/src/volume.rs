@@ -27,6 +27,7 @@ const MIGRATED: &str = "migrated";
 #[derive(Clone, Copy, PartialEq)]
 enum Format {
     Plain,
+    PlainWithDeltas,
     Encrypted,
 }
 
@@ -46,8 +47,8 @@ impl Volume {
     pub fn open(&self, keyring: Option<&Keyring>) -> Result<Option<Secrets>, DiskError> {
         match (self.format()?, keyring) {
             (None, _) => self.start_afresh(keyring),
-            (Some(Format::Plain), None) => Ok(None),
-            (Some(Format::Plain), Some(keyring)) => self.begin_encrypting(keyring).map(Some),
+            (Some(Format::Plain | Format::PlainWithDeltas), None) => Ok(None),
+            (Some(Format::Plain | Format::PlainWithDeltas), Some(keyring)) => self.begin_encrypting(keyring).map(Some),
             (Some(Format::Encrypted), _) => {
                 let damaged = || DiskError::DamagedSecrets { path: self.root.join(KEYS) };
                 let secrets = Secrets::decode(&self.read(KEYS)?.ok_or_else(damaged)?, keyring)?.ok_or_else(damaged)?;
@@ -69,6 +70,10 @@ impl Volume {
             Some(keyring) => self.begin_encrypting(keyring).map(Some),
             None => self.set_format(Format::Plain).map(|()| None),
         }
+    }
+
+    pub fn allow_deltas(&self) -> Result<(), DiskError> {
+        if self.format()? == Some(Format::Plain) { self.set_format(Format::PlainWithDeltas) } else { Ok(()) }
     }
 
     pub fn store_secrets(&self, secrets: &Secrets) -> Result<(), DiskError> {
@@ -95,7 +100,8 @@ impl Volume {
 
     fn format(&self) -> Result<Option<Format>, DiskError> {
         let Some(found) = self.read(FORMAT)? else { return Ok(None) };
-        let (found, known) = (String::from_utf8_lossy(found.trim_ascii()), [Format::Plain, Format::Encrypted]);
+        let found = String::from_utf8_lossy(found.trim_ascii());
+        let known = [Format::Plain, Format::PlainWithDeltas, Format::Encrypted];
         known.into_iter().find(|&format| self.describe(format) == found).map(Some).ok_or_else(|| {
             let (found, expected) = (found.chars().take(100).collect(), known.map(|format| self.describe(format)));
             DiskError::OtherFormat { path: self.root.join(FORMAT), found, expected: expected.into() }
@@ -110,6 +116,7 @@ impl Volume {
     fn describe(&self, format: Format) -> String {
         match format {
             Format::Plain => format!("version 1, {} partitions", self.partitions),
+            Format::PlainWithDeltas => format!("version 2, {} partitions", self.partitions),
             Format::Encrypted => format!("version 2, {} partitions, encrypted", self.partitions),
         }
     }

@@ -14,11 +14,11 @@ pub fn open_with(directory: &Path, ids: &[&str]) -> Disk {
     Disk::open(directory, 4, 8 << 20, Some(&keys(ids))).unwrap()
 }
 
-fn record_of(disk: &Disk, family: Family, key: &str) -> Vec<u8> {
+pub fn record_of(disk: &Disk, family: Family, key: &str) -> Vec<u8> {
     disk.database.get_cf(disk.family(family), disk.codec.read().key(name(0, key))).unwrap().unwrap()
 }
 
-fn plant(disk: &Disk, family: Family, key: &str, record: &[u8]) {
+pub fn plant(disk: &Disk, family: Family, key: &str, record: &[u8]) {
     disk.database.put_cf(disk.family(family), disk.codec.read().key(name(0, key)), record).unwrap();
 }
 
@@ -76,7 +76,7 @@ fn rotations_lose_nothing_wherever_they_are_cut_short_and_retire_the_old_data_ke
 
         let disk = open_with(directory.path(), &["c"]);
         for _ in 0..=names.len() {
-            names.iter().for_each(|&name| assert_eq!(disk.read(name).unwrap(), Read::Found(name.key.to_vec())));
+            names.iter().for_each(|&name| assert_eq!(disk.read(name).unwrap(), found(name.key)));
             assert_eq!((restored(&disk).0.len(), disk.copies()), (names.len(), vec![copy]));
             disk.reencrypt(1).unwrap();
         }

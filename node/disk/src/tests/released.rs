@@ -44,7 +44,7 @@ fn assert_whole(disk: &Disk) {
     for number in 0..KEYS {
         let (partition, key) = (u16::from(number % 2), format!("planted key {number}"));
         assert!(listed.contains(&format!("{partition} {key} planted summary")));
-        assert_eq!(disk.read(name(partition, &key)).unwrap(), Read::Found(format!("planted value {number}").into()));
+        assert_eq!(disk.read(name(partition, &key)).unwrap(), found(format!("planted value {number}")));
     }
     assert_eq!(disk.copies(), [StoredCopy { partition: 1, started: 5, term: 6, offset: 7 }]);
 }
@@ -56,7 +56,7 @@ fn has_plaintext(path: &Path) -> bool {
     }
 }
 
-fn format_of(directory: &TempDir) -> String {
+pub fn format_of(directory: &TempDir) -> String {
     fs::read_to_string(directory.path().join("epsilon-l3/FORMAT")).unwrap()
 }
 
