@@ -57,7 +57,7 @@ impl Contacts {
     }
 
     pub fn ping(&self, now_ms: u64, full: bool) -> Ping {
-        Ping { sent_ms: now_ms, epoch: self.epoch, full }
+        Ping { sent_ms: now_ms, epoch: self.epoch, full, appends_deltas: true }
     }
 
     pub fn on_ping(&mut self, from: NodeId, ping: Ping) -> Pong {

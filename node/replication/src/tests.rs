@@ -239,11 +239,18 @@ fn a_rebuilt_map_that_goes_back_to_an_earlier_start_is_followed() {
 
 #[test]
 fn a_reader_skips_messages_from_a_later_release() {
-    let ping = Message::Ping(Ping { sent_ms: 7, epoch: 3, full: true });
+    let ping = Message::Ping(Ping { sent_ms: 7, epoch: 3, full: true, appends_deltas: true });
     let mut bytes = vec![200, 2, 0, 0, 0, 9, 9];
     ping.encode(&mut bytes);
     assert_eq!(Message::decode(&mut &bytes[..]).unwrap(), Some(ping));
     assert!(Message::decode(&mut &bytes[..bytes.len() - 1]).is_err());
+}
+
+#[test]
+fn a_ping_of_the_first_release_offers_no_deltas() {
+    let bytes = [&[1, 17, 0, 0, 0][..], &7u64.to_le_bytes(), &3u64.to_le_bytes(), &[1]].concat();
+    let ping = Ping { sent_ms: 7, epoch: 3, full: true, appends_deltas: false };
+    assert_eq!(Message::decode(&mut &bytes[..]).unwrap(), Some(Message::Ping(ping)));
 }
 
 #[test]

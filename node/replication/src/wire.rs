@@ -25,6 +25,8 @@ pub struct Ping {
     pub epoch: Epoch,
     /// The sender has no room for more that it may not evict.
     pub full: bool,
+    /// The sender can take a change to a collection that it has on disk only. The first release cannot, and omits this.
+    pub appends_deltas: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -94,6 +96,7 @@ impl<'a> Message<'a> {
                 out.put_u64_le(ping.sent_ms);
                 out.put_u64_le(ping.epoch);
                 out.put_u8(ping.full.into());
+                out.put_u8(ping.appends_deltas.into());
             }
             Self::Pong(pong) => {
                 out.put_u64_le(pong.ping_sent_ms);
@@ -113,6 +116,7 @@ impl<'a> Message<'a> {
                     sent_ms: fields.try_get_u64_le()?,
                     epoch: fields.try_get_u64_le()?,
                     full: fields.try_get_u8()? != 0,
+                    appends_deltas: fields.try_get_u8().is_ok_and(|flag| flag != 0),
                 }),
                 PONG => Self::Pong(Pong { ping_sent_ms: fields.try_get_u64_le()?, trusted: fields.try_get_u8()? != 0 }),
                 PROBE..=YIELD => Self::Letter(Letter::decode_fields(tag, fields)?),

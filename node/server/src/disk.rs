@@ -173,6 +173,10 @@ impl DiskTier {
         }
     }
 
+    pub fn written_bytes(&self) -> u64 {
+        self.disk.written_bytes()
+    }
+
     pub fn encryption(&self) -> Option<Encryption> {
         self.disk.encryption()
     }
@@ -201,8 +205,8 @@ impl DiskTier {
                 idle &= fetches.is_empty();
                 for fetch in fetches {
                     let started = Instant::now();
-                    let value = match self.disk.read(name_of(&fetch.key)) {
-                        Ok(Read::Found(value)) => Some(value),
+                    let stored = match self.disk.read(name_of(&fetch.key)) {
+                        Ok(Read::Found(stored)) => Some(stored),
                         Ok(Read::Corrupt) => None,
                         Err(error) => {
                             self.fail(node, &error);
@@ -210,13 +214,14 @@ impl DiskTier {
                         }
                     };
                     // Room is made first, or the value itself might be what goes.
-                    let bytes = value.as_ref().map_or(0, Vec::len) as u64;
+                    let found = stored.as_ref().map(|stored| (&stored.value[..], &stored.deltas[..]));
+                    let bytes = found.map_or(0, |(value, deltas)| value.len() + deltas.len()) as u64;
                     node.pay_for(number, bytes, 2 * bytes);
                     let mut shard = node.lock(number, clock::unix_ms());
                     let (store, journal) = shard.halves();
                     let rule = store.rules().rule(store.rules().classify(fetch.key.database, &fetch.key.bytes));
                     node.meters.time(&rule.policy.name, Tier::L3, started);
-                    store.finish_fetch(fetch, value.as_deref(), journal);
+                    store.finish_fetch(fetch, found, journal);
                 }
             }
             if idle {

@@ -60,6 +60,10 @@ pub fn render(node: &Node) -> String {
             registry.register(name, help, ConstGauge::new(value as i64));
         }
     }
+    if let Some(disk) = &node.disk {
+        let written = ConstCounter::new(disk.written_bytes());
+        registry.register("disk_written_bytes", "Bytes handed to RocksDB, before its compactions", written);
+    }
     if let Some(encryption) = node.disk.as_ref().and_then(|disk| disk.encryption()) {
         let id = Info::new([("id", encryption.key_id.escape_debug().to_string())]);
         registry.register("disk_key", "The one key that the volume needs", id);

@@ -231,6 +231,7 @@ impl Node {
         let capacity_bytes = self.cluster_capacity_bytes();
         for mut shard in self.each_shard() {
             let (store, replicator) = shard.halves();
+            store.allow_deltas(self.peers.all_append_deltas());
             replicator.on_map(&map, store);
             replicator.watches.forget(has_new_term);
             replicator.claims.forget(has_new_term);

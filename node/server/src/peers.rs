@@ -72,6 +72,11 @@ impl Peers {
         self.members.load().values().cloned().collect()
     }
 
+    /// A peer that has not pinged yet is taken to be of an earlier release.
+    pub fn all_append_deltas(&self) -> bool {
+        self.members.load().values().all(|peer| peer.appends_deltas.load(Relaxed))
+    }
+
     /// The peer, if it is worth sending it a request.
     pub fn responsive(&self, id: NodeId) -> Option<Arc<Peer>> {
         let patience_ms = SUSPECT_PINGS * self.ping_interval().as_millis() as u64;

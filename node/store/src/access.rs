@@ -221,10 +221,12 @@ impl Store {
 
     /// `None` if the change does not fit what is there.
     pub(crate) fn change_at(&mut self, spot: Spot, change: &Change<'_>) -> Option<usize> {
-        self.edit(spot, |entry| {
+        let members = self.edit(spot, |entry| {
             let collection = entry.collection_mut()?;
             collection.apply(change).ok().map(|()| collection.len())
-        })
+        })?;
+        self.log_change(spot, change);
+        Some(members)
     }
 
     pub(crate) fn flush_at(&mut self, partition: usize, database: u8) {
@@ -320,13 +322,14 @@ impl Store {
         }
     }
 
-    /// A replica may have left the value to its disk, so a key that goes there is sent whole.
+    /// A replica may have left the value to its disk, so a key that goes there is sent whole unless the replica can
+    /// append the edit.
     fn record_edit(&self, spot: Spot, journal: &mut impl Journal, edit: impl FnOnce(&Entry, &mut Vec<u8>)) {
         let entry = self.entry(spot);
-        let whole = entry.backing() != Backing::None
+        let may_be_away = entry.backing() != Backing::None
             || self.tier.attached && self.rules.rule(entry.class()).policy.l3.is_some();
         journal.record(self.partitions[spot.partition].id, |out| {
-            if whole { effect::put(entry, out) } else { edit(entry, out) }
+            if may_be_away && !self.takes_deltas(entry) { effect::put(entry, out) } else { edit(entry, out) }
         });
     }
 

@@ -74,11 +74,15 @@ impl Copies for Store {
             Action::Retime(lifetime) => existing.map(|spot| self.alter(spot, |entry| lifetime.apply(entry))),
             Action::Patch { offset, bytes } => existing.and_then(|spot| self.patch_at(spot, offset, bytes)),
             Action::Change(encoded) => existing.and_then(|spot| {
-                self.change_at(spot, &Change::decode(encoded).ok()?).filter(|&members| members > 0).map(drop)
+                let change = Change::decode(encoded).ok()?;
+                match self.entry(spot).form() {
+                    Form::Away => self.change_away(spot, &change),
+                    _ => self.change_at(spot, &change).filter(|&members| members > 0).map(drop),
+                }
             }),
         };
         if let (None, Some(spot)) = (applied, existing) {
-            // Its policy has lost L3, so the primary no longer sends the value whole.
+            // Its policy has lost L3, so the primary no longer sends a string whole.
             self.partitions[index].wants_fill |= is_edit && self.entry(spot).form() == Form::Away;
             self.departures.note(key.place, Departure::Unknown);
             self.take(spot);

@@ -1,7 +1,7 @@
 //! One key and its value in one allocation. This is the only module with `unsafe` code.
 //!
 //! ```text
-//! Header (12 bytes) | Extension (36 bytes, if EXTENDED) | key | notes | value, or a pointer to a collection
+//! Header (12 bytes) | Extension (36 bytes, if EXTENDED) | key | notes | value, or a pointer to a collection and a trail
 //! ```
 #![allow(unsafe_code)]
 
@@ -19,6 +19,10 @@ pub use marks::{Backing, Lane};
 /// An entry's share of its table, its eviction queue and the memory of evicted keys.
 const INDEX_BYTES: usize = 22;
 const ALIGNMENT: usize = align_of::<Extension>();
+
+/// What the disk tier notes on a collection, after the pointer to it.
+pub type TrailBytes = [u8; 8];
+const TRAIL_OFFSET: usize = size_of::<*mut Collection>();
 
 const EXTENDED: u8 = 1 << 7;
 const COLLECTION: u8 = 1 << 6;
@@ -67,7 +71,7 @@ impl Entry {
         let key_length = key.len() + notes.len();
         let value_length = match &value {
             NewValue::String(bytes) => bytes.len(),
-            NewValue::Collection(_) => size_of::<*mut Collection>(),
+            NewValue::Collection(_) => TRAIL_OFFSET + size_of::<TrailBytes>(),
         };
         let extended = stamped || !notes.is_empty() || key_length > u8::MAX.into() || value_length > u16::MAX.into();
         let lengths = (u32::try_from(key_length), u32::try_from(value_length));
@@ -95,6 +99,7 @@ impl Entry {
                 NewValue::Collection(collection) => {
                     flags |= COLLECTION;
                     value_start.cast::<*mut Collection>().write_unaligned(Box::into_raw(collection));
+                    value_start.add(TRAIL_OFFSET).cast::<TrailBytes>().write(TrailBytes::default());
                 }
             }
             start.cast().write(Header {
@@ -149,6 +154,18 @@ impl Entry {
     pub fn collection_mut(&mut self) -> Option<&mut Collection> {
         // SAFETY: as in `value`, and `self` is borrowed exclusively.
         self.collection_pointer().map(|collection| unsafe { &mut *collection })
+    }
+
+    /// `None` for a string.
+    #[inline]
+    pub fn trail_bytes(&self) -> Option<&TrailBytes> {
+        // SAFETY: with this flag, `new` wrote them there.
+        self.has(COLLECTION).then(|| unsafe { &*self.value_bytes().0.add(TRAIL_OFFSET).cast() })
+    }
+
+    pub fn trail_bytes_mut(&mut self) -> Option<&mut TrailBytes> {
+        // SAFETY: as in `trail_bytes`, and `self` is borrowed exclusively.
+        self.has(COLLECTION).then(|| unsafe { &mut *self.value_bytes().0.add(TRAIL_OFFSET).cast() })
     }
 
     /// Pads a string with zeros up to `length`. The allocator mostly does this in place, so appending is cheap.

@@ -4,6 +4,7 @@ use epsilon_values::{Collection, Kind, NewValue, Notes, Value};
 
 use crate::entry::Entry;
 use crate::packing;
+use crate::tier::Trail;
 
 /// What an entry costs on disk beyond its key, which is there twice, and its value.
 const DISK_OVERHEAD_BYTES: u64 = 64;
@@ -36,6 +37,8 @@ pub struct Stub {
     pub bytes: u32,
     /// When it left memory, in Unix seconds. It was last used some time before.
     pub left_s: u32,
+    /// It takes no memory while its log is empty.
+    pub trail: Trail,
 }
 
 impl Shape {
@@ -55,6 +58,10 @@ impl Shape {
         }
     }
 
+    pub fn is_collection(self) -> bool {
+        self.kind() != Kind::String
+    }
+
     /// `None` if `bytes` are not a value of this shape.
     #[inline]
     pub fn decode(self, bytes: &[u8]) -> Option<(NewValue<'_>, Form)> {
@@ -67,15 +74,21 @@ impl Shape {
 }
 
 impl Stub {
-    pub fn encode(self) -> [u8; 9] {
+    pub fn encode(self) -> Vec<u8> {
         let ([a, b, c, d], [e, f, g, h]) = (self.bytes.to_le_bytes(), self.left_s.to_le_bytes());
-        [self.shape as u8, a, b, c, d, e, f, g, h]
+        let trail = (self.trail.log_bytes > 0).then(|| self.trail.encode());
+        [self.shape as u8, a, b, c, d, e, f, g, h].into_iter().chain(trail.into_iter().flatten()).collect()
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let &[shape, a, b, c, d, e, f, g, h] = bytes else { return None };
+        let (&[shape, a, b, c, d, e, f, g, h], trail) = bytes.split_first_chunk()?;
         let (bytes, left_s) = (u32::from_le_bytes([a, b, c, d]), u32::from_le_bytes([e, f, g, h]));
-        Some(Self { shape: Shape::from_number(shape)?, bytes, left_s })
+        Some(Self {
+            shape: Shape::from_number(shape)?,
+            bytes,
+            left_s,
+            trail: Trail::decode(trail).unwrap_or(Trail::empty(bytes)),
+        })
     }
 }
 
@@ -120,10 +133,12 @@ impl Entry {
     }
 
     pub fn disk_cost(&self) -> u64 {
-        2 * self.key().len() as u64
-            + self.notes().0.len() as u64
-            + u64::from(self.value_bytes_estimate())
-            + DISK_OVERHEAD_BYTES
+        let value_bytes = self.value_bytes_estimate().max(self.trail().map_or(0, |trail| trail.weight_bytes));
+        2 * self.key().len() as u64 + self.notes().0.len() as u64 + u64::from(value_bytes) + DISK_OVERHEAD_BYTES
+    }
+
+    pub fn set_stub(&mut self, stub: Stub) {
+        self.replace_value(NewValue::String(&stub.encode()), Form::Away, self.stamps().is_some());
     }
 
     /// Puts another value in its place, and keeps all else.

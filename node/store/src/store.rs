@@ -196,7 +196,7 @@ impl Store {
             eviction::stamp_use(entry, &eviction, tick, now_ms);
         };
         let spot = if let Some(spot) = existing {
-            self.withdraw_fetch_at(spot);
+            self.withdraw_fetch(spot);
             self.alter(spot, |entry| {
                 overwrite(entry, notes, value, stamped);
                 entry.set_frequency(entry.frequency() + 1);
@@ -253,6 +253,7 @@ impl Store {
 
     #[inline]
     pub(crate) fn take(&mut self, spot: Spot) -> Entry {
+        self.withdraw_fetch(spot);
         let partition = &mut self.partitions[spot.partition];
         let (hash, entry) = (partition.table.hash(spot.index), partition.table.remove(spot.index));
         partition.keys_by_database[usize::from(entry.database())] -= 1;

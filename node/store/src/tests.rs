@@ -4,6 +4,7 @@ mod algorithms;
 mod budget;
 mod compaction;
 mod compression;
+mod deltas;
 mod disk;
 mod fences;
 mod groups;

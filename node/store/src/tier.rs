@@ -4,9 +4,11 @@
 //! Every key stays in its table, so counting, scanning, expiring and missing never wait for the disk. What leaves
 //! memory is the value, once the disk has it: eviction then swaps it for a stub.
 //!
-//! - `writes` lists the keys that have changed, and hands their present state to the disk in batches.
+//! - `writes` lists the keys that have changed, and hands their present state to the disk in batches. For a large
+//!   collection, `deltas` hands over only the changes.
 //! - `reads` and `warming` bring values back, and `shedding` drops keys when the disk, or the memory for stubs, is full.
 
+mod deltas;
 mod reads;
 mod shedding;
 mod warming;
@@ -16,8 +18,9 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use epsilon_control::PartitionId;
 use epsilon_control::policy::WriteMode;
-use epsilon_values::{NewValue, Placement};
+use epsilon_values::Placement;
 
+pub(crate) use deltas::Trail;
 pub use reads::Fetch;
 pub(crate) use shedding::{Hand, MAX_STUB_PERCENT};
 pub use warming::Warming;
@@ -47,6 +50,8 @@ pub(crate) struct Tier {
     /// This store's share. `None` until it is known.
     budget_bytes: Option<u64>,
     writes: writes::Queue,
+    allows_deltas: bool,
+    pub tails: deltas::Tails,
     /// The stubs whose values are being read, each with the number of its fetch. Replacing a stub withdraws it.
     fetching: HashMap<DiskKey, u64>,
     fetches: VecDeque<Fetch>,
@@ -113,15 +118,18 @@ impl Store {
             (Backing::Writing | Backing::Written | Backing::Dirty, true) if !changed => return,
             (_, true) => Backing::Dirty,
         };
-        let (bytes, listed) = (entry.cost(), entry.backing() == Backing::Dirty);
+        let (bytes, listed) = (self.backlog_cost(entry), entry.backing() == Backing::Dirty);
         let key = (!listed).then(|| self.disk_key(spot.partition, entry));
         self.queue_write(key, class, bytes);
-        self.partitions[spot.partition].table.entry_mut(spot.index).set_backing(backing);
+        let entry = self.partitions[spot.partition].table.entry_mut(spot.index);
+        entry.set_backing(backing);
+        if backing == Backing::None {
+            entry.set_trail(None);
+        }
     }
 
     /// For an entry that has left its table.
     pub(crate) fn unback(&mut self, partition: usize, entry: &Entry) {
-        self.withdraw_fetch(partition, entry);
         if entry.backing() != Backing::None {
             let key = (entry.backing() != Backing::Dirty).then(|| self.disk_key(partition, entry));
             self.queue_write(key, entry.class(), 0);
@@ -133,8 +141,9 @@ impl Store {
         self.books.counters(self.entry(spot).class()).spills += 1;
         let left_s = (self.now_ms / 1000) as u32;
         self.rebook(spot, |entry| {
-            let stub = Stub { shape: entry.shape(), bytes: entry.value_bytes_estimate(), left_s };
-            entry.replace_value(NewValue::String(&stub.encode()), Form::Away, entry.stamps().is_some());
+            let bytes = entry.value_bytes_estimate();
+            let trail = entry.trail().unwrap_or(Trail::empty(bytes));
+            entry.set_stub(Stub { shape: entry.shape(), bytes, left_s, trail });
         });
     }
 

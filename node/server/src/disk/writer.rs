@@ -43,17 +43,19 @@ pub fn run(tier: &DiskTier, node: &Node) {
     while tier.failure.get().is_none() {
         let (mut batch, mut taken) = (Batch::new(&tier.disk), Vec::new());
         for (number, labels) in labels.iter_mut().enumerate() {
-            let Some((mut changes, copies)) =
-                labels.take(&mut node.lock(number, clock::unix_ms()), tier.stopping.load(Relaxed))
-            else {
-                continue;
-            };
+            let mut shard = node.lock(number, clock::unix_ms());
+            shard.store.allow_deltas(node.peers.all_append_deltas());
+            let Some((mut changes, copies)) = labels.take(&mut shard, tier.stopping.load(Relaxed)) else { continue };
+            drop(shard);
             labels.write(&changes, &copies, &mut batch);
             changes.cleared.iter().for_each(|&partition| batch.clear(partition));
             for record in changes.records.drain(..) {
                 match &record.summary {
                     Some(summary) => batch.put(name_of(&record.key), summary, record.value.as_deref()),
                     None => batch.delete(name_of(&record.key)),
+                }
+                if let Some((offset, deltas)) = &record.deltas {
+                    batch.append(name_of(&record.key), *offset, deltas);
                 }
             }
             taken.push((number, changes));

@@ -9,8 +9,6 @@ use crate::reading::Reach;
 
 /// For a flush, which no policy speaks for.
 const FLUSH_TIMEOUT_MS: u64 = 5000;
-/// One run of requests asks for at most one part in so many of the budget. More would push itself out before its use.
-const FETCH_SHARE: u64 = 64;
 
 impl Executor<'_> {
     /// Holds the job while a value that it needs is on disk only, or the disk is behind. Returns whether its reply must
@@ -20,14 +18,14 @@ impl Executor<'_> {
         let (needs_values, grows) = (needs_values(job), job.command.flags.contains(Flags::MAY_GROW));
         let flushes = job.writes_partitions() && !places.is_empty();
         let (mut must_wait, mut timeout_ms) = (false, flushes.then_some(FLUSH_TIMEOUT_MS));
-        let may_fetch = self.fetched_bytes <= self.node.ledger.budget_bytes() / FETCH_SHARE;
+        let earlier_bytes = self.fetched_bytes;
         for key in keys {
             let store = &mut self.locks.shard_of_mut(key.place.partition).store;
             // All are asked for at once, so that their reads overlap.
             if needs_values {
                 if let Some(bytes) = store.away_bytes(key) {
                     must_wait = true;
-                    if may_fetch && store.fetch_if_away(key) {
+                    if earlier_bytes <= store.read_ahead_bytes() && store.fetch_if_away(key) {
                         self.fetched_bytes += bytes;
                     }
                 }

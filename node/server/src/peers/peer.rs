@@ -27,6 +27,7 @@ pub struct Peer {
     /// Counts sessions. One that sees it rise has been replaced.
     pub(super) generation: watch::Sender<u64>,
     pub(super) dialled: AtomicBool,
+    pub(super) appends_deltas: AtomicBool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +51,7 @@ impl Peer {
             session: Mutex::new(()),
             generation: watch::Sender::new(0),
             dialled: false.into(),
+            appends_deltas: false.into(),
         }
     }
 

@@ -119,6 +119,7 @@ impl Session<'_> {
         while let Some(message) = Message::decode(&mut frame)? {
             match message {
                 Message::Ping(ping) => {
+                    self.peer.appends_deltas.store(ping.appends_deltas, Relaxed);
                     *self.pongs.lock() = Some(node.peers.update(|contacts| contacts.on_ping(from, ping)));
                     self.peer.wake_session(0);
                 }

@@ -8,6 +8,7 @@ mod compatibility;
 mod described;
 mod disk;
 mod disk_cluster;
+mod disk_deltas;
 mod disk_encryption;
 mod disk_faults;
 mod failover;

@@ -12,10 +12,12 @@ pub const MAX_WAITS: usize = 200;
 pub struct Disk {
     pub rows: HashMap<DiskKey, Row>,
     pub reads: usize,
+    /// Of values and deltas.
+    pub written_bytes: usize,
     /// By store, its batch and whether that is in the rows yet.
     writing: BTreeMap<usize, (Changes, bool)>,
-    /// Each with its value, once that has been read.
-    reading: Vec<(Fetch, Option<Option<Vec<u8>>>)>,
+    /// Each with its row, once that has been read.
+    reading: Vec<(Fetch, Option<Option<Row>>)>,
 }
 
 #[derive(Clone)]
@@ -23,6 +25,13 @@ pub struct Row {
     summary: Vec<u8>,
     /// `None`: it fails its checksum.
     pub value: Option<Vec<u8>>,
+    pub deltas: Vec<u8>,
+}
+
+impl Row {
+    fn found(&self) -> Option<(&[u8], &[u8])> {
+        Some((self.value.as_deref()?, &self.deltas))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,11 +60,15 @@ impl Disk {
     fn commit(&mut self, changes: &mut Changes) {
         self.rows.retain(|key, _| !changes.cleared.contains(&key.partition));
         for record in changes.records.drain(..) {
-            let earlier = self.rows.remove(&record.key);
-            if let Some(summary) = record.summary {
-                self.rows
-                    .insert(record.key, Row { summary, value: record.value.or(earlier.and_then(|row| row.value)) });
+            self.written_bytes += record.payload_bytes();
+            let earlier = self.rows.remove(&record.key).filter(|_| record.value.is_none());
+            let Some(summary) = record.summary else { continue };
+            let (value, mut deltas) = earlier.map_or((record.value, Vec::new()), |row| (row.value, row.deltas));
+            if let Some((offset, appended)) = record.deltas {
+                assert_eq!(offset as usize, deltas.len());
+                deltas.extend(appended);
             }
+            self.rows.insert(record.key, Row { summary, value, deltas });
         }
     }
 }
@@ -65,6 +78,7 @@ impl Node {
         let share_bytes = budget_bytes / self.stores.len() as u64;
         for store in &mut self.stores {
             store.attach_disk();
+            store.allow_deltas(true);
             store.set_disk_budget(share_bytes);
         }
         self
@@ -94,13 +108,13 @@ impl Node {
                 let Some(index) = choice.checked_rem(disk.reading.len()) else { return false };
                 match disk.reading.swap_remove(index) {
                     (fetch, None) => {
-                        let value = disk.rows.get(&fetch.key).and_then(|row| row.value.clone());
+                        let row = disk.rows.get(&fetch.key).cloned();
                         disk.reads += 1;
-                        disk.reading.push((fetch, Some(value)));
+                        disk.reading.push((fetch, Some(row)));
                     }
-                    (fetch, Some(value)) => {
+                    (fetch, Some(row)) => {
                         let store = &mut stores[self.layout.store_of(fetch.key.partition)];
-                        store.finish_fetch(fetch, value.as_deref(), &mut self.effects);
+                        store.finish_fetch(fetch, row.as_ref().and_then(Row::found), &mut self.effects);
                     }
                 }
             }
@@ -176,13 +190,16 @@ impl Node {
 
     /// Wherever it is, and however it is packed.
     pub fn value_of(&self, entry: &Entry) -> Owned {
-        let mut bytes = Vec::new();
-        match entry.form() {
-            Form::Away => bytes.clone_from(self.disk.rows[&self.disk_key(entry)].value.as_ref().unwrap()),
-            Form::Packed => entry.encode_value(&mut bytes),
-            Form::Plain => return entry.value().into(),
-        }
-        match entry.shape().decode(&bytes).unwrap() {
+        let value = match (entry.stub(), entry.value()) {
+            (Some(stub), _) => {
+                let key = self.disk_key(entry);
+                let tails = &self.stores[self.layout.store_of(key.partition)].tier.tails;
+                tails.assemble(&key, stub, self.disk.rows[&key].found().unwrap()).unwrap()
+            }
+            (None, Value::String(bytes)) => (NewValue::String(bytes), entry.form()),
+            (None, value) => return value.into(),
+        };
+        match value {
             (NewValue::String(packed), Form::Packed) => Owned::String(crate::packing::unpack(packed).unwrap()),
             (NewValue::String(plain), _) => Owned::String(plain.to_vec()),
             (NewValue::Collection(collection), _) => Owned::Collection(*collection),
@@ -217,6 +234,7 @@ impl Node {
             }
         }
         assert_eq!(self.disk.rows.len(), rows);
+        assert!(self.stores.iter().all(|store| store.tier.tails.is_empty()));
         assert_eq!(self.restarted(AMPLE_BYTES).contents(), expected);
     }
 

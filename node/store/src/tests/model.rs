@@ -131,6 +131,19 @@ impl Pair {
                     self.model.remove(&name);
                 }
             }
+            (&Verb::Push { byte, length }, None) => {
+                let list = Collection::created_by(&push(&vec![byte; length])).unwrap();
+                self.model.insert(name, (Owned::Collection(list), None));
+            }
+            (&Verb::Push { byte, length }, Some((Owned::Collection(list), _))) => {
+                list.apply(&push(&vec![byte; length])).unwrap();
+            }
+            (Verb::Pop, Some((Owned::Collection(list), _))) => {
+                list.apply(&Change::Keep(1..list.len())).unwrap();
+                if list.is_empty() {
+                    self.model.remove(&name);
+                }
+            }
             (Verb::Flush, _) => {
                 let place = |database: u8, key: &[u8]| (database, layout.place(key).partition);
                 self.model.retain(|other, _| place(other.0, &other.1) != place(*database, key));

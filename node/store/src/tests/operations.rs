@@ -1,7 +1,7 @@
 //! Random commands and policies for the property tests, and how a node runs them.
 
 use epsilon_control::policy::{Compression, CompressionAlgorithm, EvictionAlgorithm, L3, MemoryLimit, WriteMode};
-use epsilon_values::Change;
+use epsilon_values::{Change, End};
 use proptest::prelude::*;
 use proptest::{option, sample};
 
@@ -34,11 +34,37 @@ pub enum Verb {
     },
     AddMember(u8),
     RemoveMember(u8),
+    /// To a list. Unlike a change to a set, it shows if it is made twice or out of turn.
+    Push {
+        byte: u8,
+        length: usize,
+    },
+    Pop,
     /// Of the key's partition and database.
     Flush,
 }
 
 pub fn commands() -> impl Strategy<Value = Command> {
+    prop_oneof![3 => scattered_commands(), 1 => list_commands()]
+}
+
+/// To a few lists, which grow large enough for deltas.
+pub fn list_commands() -> impl Strategy<Value = Command> {
+    let verb = prop_oneof![
+        20 => (any::<u8>(), prop_oneof![0..50usize, 2000..5000usize]).prop_map(|(byte, length)| Verb::Push { byte, length }),
+        12 => Just(Verb::Pop),
+        2 => Just(Verb::Read),
+        2 => Just(Verb::Expire(Expiry::Never)),
+        1 => Just(Verb::Remove),
+    ];
+    (sample::select(&["a-list", "b-list"][..]), verb).prop_map(|(key, verb)| Command {
+        database: 0,
+        key: key.into(),
+        verb,
+    })
+}
+
+fn scattered_commands() -> impl Strategy<Value = Command> {
     let expiry = || {
         let fixed = sample::select(&[Expiry::Unspecified, Expiry::Keep, Expiry::Never][..]);
         prop_oneof![2 => fixed, 1 => (1..5000u64).prop_map(Expiry::At)]
@@ -103,10 +129,14 @@ pub fn absolute(expiry: Expiry, now_ms: u64) -> Expiry {
     if let Expiry::At(ttl_ms) = expiry { Expiry::At(now_ms + ttl_ms) } else { expiry }
 }
 
+pub fn push(element: &[u8]) -> Change<'_> {
+    Change::Push { end: End::Back, elements: vec![element] }
+}
+
 impl Node {
     pub fn admits(&mut self, command: &Command) -> bool {
         let added_bytes = match command.verb {
-            Verb::Put { length, .. } => length,
+            Verb::Put { length, .. } | Verb::Push { length, .. } => length,
             Verb::Patch { offset, .. } => offset,
             Verb::AddMember(_) => 1,
             _ => return !self.must_fetch(command),
@@ -150,6 +180,18 @@ impl Node {
                 (&Verb::RemoveMember(member), None | Some((Owned::Collection(_), _))) => {
                     let members = store.change(key, &Change::Remove(vec![&[member]]), effects);
                     assert_eq!(members > 0, store.peek(key).is_some());
+                }
+                (&Verb::Push { byte, length }, before) => {
+                    let element = vec![byte; length];
+                    if before.is_some() {
+                        store.change(key, &push(&element), effects);
+                    } else {
+                        let list = Collection::created_by(&push(&element)).unwrap();
+                        store.put(key, NewValue::Collection(Box::new(list)), Expiry::Unspecified, effects);
+                    }
+                }
+                (Verb::Pop, Some((Owned::Collection(list), _))) => {
+                    assert_eq!(store.change(key, &Change::Keep(1..list.len()), effects), list.len() - 1);
                 }
                 (Verb::Flush, _) => store.flush(key.place.partition, key.database, effects),
                 _ => {}

@@ -243,10 +243,10 @@ fn full_copy_carries_values_that_are_away_even_two_with_one_hash() {
 fn replica_fetches_again_a_value_that_it_cannot_edit_on_its_disk() {
     let mut pair = Pair::new(AMPLE_BYTES, AMPLE_BYTES, &[tiered("a", |policy| policy.l2 = false)]).with_disks();
     let command = |verb| Step::Command(Command { database: 0, key: b"a".into(), verb });
-    pair.step(&command(Verb::AddMember(1)));
+    pair.step(&command(Verb::Put { byte: 1, length: 9, expiry: Expiry::Never }));
     pair.replica.drain();
     pair.step(&Step::Rules(Vec::new()));
-    pair.step(&command(Verb::AddMember(2)));
+    pair.step(&command(Verb::Patch { offset: 0, byte: 2 }));
     pair.finish();
     assert_eq!(pair.replica.contents(), pair.primary.contents());
 }

@@ -4,7 +4,6 @@ use epsilon_replication::Holding;
 
 use super::DiskKey;
 use crate::effect::Journal;
-use crate::entry::Entry;
 use crate::eviction;
 use crate::form::Form;
 use crate::store::Spot;
@@ -59,13 +58,18 @@ impl Store {
         (self.books.stub_bytes > 0).then(|| self.find_kept(key))?.filter(|&spot| self.entry(spot).form() == Form::Away)
     }
 
+    /// About how much should be asked for at once.
+    pub fn read_ahead_bytes(&self) -> u64 {
+        self.ledger.budget_bytes() / READ_AHEAD_SHARE
+    }
+
     /// The oldest few, so that several threads can share them.
     pub fn take_fetches(&mut self, most: usize) -> Vec<Fetch> {
         self.tier.fetches.drain(..most.min(self.tier.fetches.len())).collect()
     }
 
-    /// `value` is `None` if the disk could not give it back whole. The key is then dropped.
-    pub fn finish_fetch(&mut self, fetch: Fetch, value: Option<&[u8]>, journal: &mut impl Journal) {
+    /// `found` is the value and its deltas, or `None` if the disk could not give them back whole. The key is then dropped.
+    pub fn finish_fetch(&mut self, fetch: Fetch, found: Option<(&[u8], &[u8])>, journal: &mut impl Journal) {
         if self.tier.fetching.get(&fetch.key) != Some(&fetch.number) {
             return;
         }
@@ -74,7 +78,7 @@ impl Store {
         else {
             return;
         };
-        let Some((value, form)) = value.and_then(|value| stub.shape.decode(value)) else {
+        let Some((value, form)) = found.and_then(|found| self.tier.tails.assemble(&fetch.key, stub, found)) else {
             self.tier.corrupt_entries += 1;
             return self.drop_copy(spot, journal);
         };
@@ -82,9 +86,17 @@ impl Store {
         let algorithm = self.rules.rule(class).policy.eviction.clone();
         self.rebook(spot, |entry| {
             entry.replace_value(value, form, entry.stamps().is_some());
+            entry.set_trail(Some(stub.trail));
             entry.set_frequency(0);
             eviction::stamp_use(entry, &algorithm, tick, now_ms);
         });
+        if stub.trail.outweighs(stub.bytes) {
+            self.alter(spot, |entry| entry.set_trail(None));
+        }
+        match self.entry(spot).trail() {
+            Some(_) => self.tier.tails.release(&fetch.key),
+            None => self.tier.tails.forget(&fetch.key),
+        }
         self.books.counters(class).l3_hits += u64::from(fetch.for_client);
         if !self.rules.rule(class).policy.l2 {
             self.tier.visiting.push_back((self.now_ms + VISIT_MS, fetch.key));
@@ -93,7 +105,7 @@ impl Store {
 
     /// Asks for the values that a full copy will soon come to.
     pub(crate) fn fetch_ahead(&mut self, partition: usize, first: u32) {
-        let mut bytes_left = (self.ledger.budget_bytes() / READ_AHEAD_SHARE).clamp(1, MAX_READ_AHEAD_BYTES);
+        let mut bytes_left = self.read_ahead_bytes().clamp(1, MAX_READ_AHEAD_BYTES);
         let mut last_hash = None;
         let near =
             self.partitions[partition].table.from(first).take(MAX_FETCHES / 4).take_while(|&(_, hash, entry)| {
@@ -108,14 +120,7 @@ impl Store {
 
     /// For a stub that is being replaced or removed: what is on its way from the disk is out of date.
     #[inline]
-    pub(crate) fn withdraw_fetch(&mut self, partition: usize, entry: &Entry) {
-        if !self.tier.fetching.is_empty() && entry.form() == Form::Away {
-            self.tier.fetching.remove(&self.disk_key(partition, entry));
-        }
-    }
-
-    #[inline]
-    pub(crate) fn withdraw_fetch_at(&mut self, spot: Spot) {
+    pub(crate) fn withdraw_fetch(&mut self, spot: Spot) {
         if !self.tier.fetching.is_empty() && self.entry(spot).form() == Form::Away {
             self.tier.fetching.remove(&self.disk_key(spot.partition, self.entry(spot)));
         }

@@ -9,7 +9,7 @@ use epsilon_control::PartitionId;
 use epsilon_control::policy::WriteMode;
 use epsilon_values::{NewValue, Notes};
 
-use super::{DiskKey, Gate};
+use super::{DiskKey, Gate, Trail};
 use crate::Store;
 use crate::entry::{Backing, Entry};
 use crate::form::{Form, Shape, Stub};
@@ -19,6 +19,8 @@ use crate::rules::Class;
 /// Values that wait for the disk cannot be evicted, so they may take only one part in so many of the budget.
 const BACKLOG_SHARE: u64 = 16;
 const MAX_BACKLOG_BYTES: u64 = 32 << 20;
+/// A value that is only appended to is quick to write, so it counts for no more than one part in so many of that.
+const APPENDED_SHARE: u64 = 8;
 /// What a key costs in the queue, about.
 const LISTING_BYTES: u64 = 96;
 /// Bounds how long the lock is held for one batch.
@@ -62,8 +64,16 @@ pub struct Record {
     pub key: DiskKey,
     /// `None`: the key is to be deleted.
     pub summary: Option<Vec<u8>>,
-    /// `None`: the stored value is still right.
+    /// `None`: the stored value and its deltas stay.
     pub value: Option<Vec<u8>>,
+    /// To be appended to the stored deltas, after their length so far.
+    pub deltas: Option<(u32, Vec<u8>)>,
+}
+
+impl Record {
+    pub fn payload_bytes(&self) -> usize {
+        self.value.as_ref().map_or(0, Vec::len) + self.deltas.as_ref().map_or(0, |(_, deltas)| deltas.len())
+    }
 }
 
 impl Queue {
@@ -100,7 +110,7 @@ impl Store {
     /// Whether the disk is so far behind that nothing more should be taken on for it.
     #[inline]
     pub fn is_backlogged(&self) -> bool {
-        self.tier.writes.bytes > 0 && self.tier.writes.bytes >= self.max_backlog_bytes()
+        self.tier.writes.bytes > 0 && self.tier.writes.bytes + self.tier.tails.waiting_bytes >= self.max_backlog_bytes()
     }
 
     /// For a class that [is tiered](Self::is_tiered). `grows`: the write may need more space.
@@ -124,9 +134,7 @@ impl Store {
         while bytes < BATCH_BYTES
             && let Some(listed) = self.tier.writes.keys.pop_front()
         {
-            changes
-                .records
-                .extend(self.record(&listed.key).inspect(|record| bytes += record.value.as_ref().map_or(0, Vec::len)));
+            changes.records.extend(self.record(&listed.key).inspect(|record| bytes += record.payload_bytes()));
             bytes += LISTING_BYTES as usize;
             changes.listed.push(listed);
         }
@@ -146,6 +154,9 @@ impl Store {
             self.tier.writes.bytes -= bytes;
             self.tier.writes.waiting[usize::from(class)] -= 1;
             self.books.counters(class).l3_writes += 1;
+            if !self.tier.fetching.contains_key(&key) {
+                self.tier.tails.release(&key);
+            }
             let Some(spot) = self.find_by(&key).filter(|&spot| self.entry(spot).backing() == Backing::Writing) else {
                 continue;
             };
@@ -171,11 +182,12 @@ impl Store {
         };
         let Some((shape, bytes, lifetime, written_ms)) = read() else { return false };
         let notes_length = summary.try_get_u16_le().unwrap_or(0);
-        let Some(notes) = summary.get(..notes_length.into()).map(Notes) else { return false };
+        let Some(notes) = summary.split_off(..usize::from(notes_length)).map(Notes) else { return false };
         if lifetime.deadline_ms.is_some_and(|deadline_ms| deadline_ms <= self.now_ms) || self.excess_bytes(0) > 0 {
             return false;
         }
-        let stub = Stub { shape, bytes, left_s: (written_ms / 1000) as u32 };
+        let trail = Trail::decode(summary).unwrap_or(Trail::empty(bytes));
+        let stub = Stub { shape, bytes, left_s: (written_ms / 1000) as u32, trail };
         let mut entry = Entry::new(database & 0xf, key, notes, NewValue::String(&stub.encode()), lifetime.ttl_ms > 0);
         entry.set_form(Form::Away);
         entry.set_backing(Backing::Written);
@@ -207,7 +219,7 @@ impl Store {
             l3.mode == WriteMode::Behind
                 && !rule.is_sync()
                 && queue.waiting(class) < l3.batch_size.min(l3.max_pending).div_ceil(stores)
-                && queue.bytes < max_backlog_bytes / 2
+                && queue.bytes + self.tier.tails.waiting_bytes < max_backlog_bytes / 2
         });
         queue.advance(may_wait.map_or(0, |l3| self.now_ms + l3.interval_ms));
     }
@@ -215,6 +227,7 @@ impl Store {
     /// For a partition that has been emptied at one stroke.
     pub(crate) fn queue_clear(&mut self, partition: PartitionId) {
         self.tier.fetching.retain(|key, _| key.partition != partition);
+        self.tier.tails.forget_partition(partition);
         if !self.tier.failed {
             self.tier.writes.cleared.push(partition);
             self.tier.writes.advance(0);
@@ -232,6 +245,10 @@ impl Store {
         self.tier.writes.waiting(class) > 0
     }
 
+    pub(super) fn backlog_cost(&self, entry: &Entry) -> u64 {
+        entry.cost().min(entry.trail().map_or(u64::MAX, |_| self.max_backlog_bytes() / APPENDED_SHARE))
+    }
+
     fn max_backlog_bytes(&self) -> u64 {
         (self.ledger.budget_bytes() / BACKLOG_SHARE).min(MAX_BACKLOG_BYTES) / self.layout.stores() as u64
     }
@@ -239,24 +256,31 @@ impl Store {
     /// `None` if the key was listed twice, and the disk has it already.
     fn record(&mut self, key: &DiskKey) -> Option<Record> {
         let Some(spot) = self.find_by(key).filter(|&spot| self.entry(spot).backing() != Backing::None) else {
-            return Some(Record { key: key.clone(), summary: None, value: None });
+            self.tier.tails.forget(key);
+            return Some(Record { key: key.clone(), summary: None, value: None, deltas: None });
         };
         let entry = self.partitions[spot.partition].table.entry_mut(spot.index);
         if entry.backing() != Backing::Dirty {
             return None;
         }
         entry.set_backing(Backing::Writing);
-        let value = (entry.form() != Form::Away).then(|| {
-            let mut value = Vec::new();
-            entry.encode_value(&mut value);
-            value
-        });
-        Some(Record { key: key.clone(), summary: Some(summarize(entry, self.now_ms)), value })
+        let (is_away, mut value, mut deltas) = (entry.form() == Form::Away, None, None);
+        if let Some(trail) = entry.trail() {
+            let waiting = self.tier.tails.send(key, is_away);
+            deltas = (!waiting.is_empty()).then(|| (trail.log_bytes - waiting.len() as u32, waiting));
+        } else if !is_away {
+            self.tier.tails.forget(key);
+            entry.encode_value(value.insert(Vec::new()));
+            // This weighs what the value does, so the books stand.
+            entry.set_trail(Some(Trail::empty(entry.value_bytes_estimate())));
+        }
+        Some(Record { key: key.clone(), summary: Some(summarize(entry, self.now_ms)), value, deltas })
     }
 }
 
-/// Version 1: shape `u8`, value size `u32`, then deadline (0: none), sliding TTL and time of writing as `u64`s, all
-/// little-endian; then, if it has any, the notes after their `u16` length. It is on users' volumes, so it may only ever gain fields at its end.
+/// Shape `u8`, value size `u32`, then deadline (0: none), sliding TTL and time of writing as `u64`s, all little-endian.
+/// Then, as far as they are needed, the notes after their `u16` length, and the trail of a value that has deltas. It is
+/// on users' volumes, so it may only ever gain fields at its end.
 fn summarize(entry: &Entry, now_ms: u64) -> Vec<u8> {
     let (mut summary, lifetime) = (Vec::with_capacity(29), Lifetime::of(entry));
     summary.put_u8(entry.shape() as u8);
@@ -264,9 +288,11 @@ fn summarize(entry: &Entry, now_ms: u64) -> Vec<u8> {
     summary.put_u64_le(lifetime.deadline_ms.unwrap_or(0));
     summary.put_u64_le(lifetime.ttl_ms);
     summary.put_u64_le(entry.stamps().map_or(now_ms, |stamps| stamps.written_ms));
-    if !entry.notes().is_empty() {
+    let trail = entry.trail().filter(|trail| trail.log_bytes > 0);
+    if !entry.notes().is_empty() || trail.is_some() {
         summary.put_u16_le(entry.notes().0.len() as u16);
         summary.put_slice(entry.notes().0);
     }
+    summary.extend(trail.into_iter().flat_map(Trail::encode));
     summary
 }
