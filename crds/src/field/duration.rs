@@ -41,7 +41,8 @@ impl DurationText {
     }
 }
 
-fn parse(text: &str) -> Option<Duration> {
+/// In whole units, the largest first.
+pub fn parse(text: &str) -> Option<Duration> {
     static SYNTAX: LazyLock<Regex> = LazyLock::new(|| Regex::new(PATTERN).expect("the pattern is valid"));
     let parts = SYNTAX.captures(text).filter(|_| !text.is_empty())?;
     let mut total_ms = 0;

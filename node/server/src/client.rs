@@ -5,6 +5,7 @@
 //! post to its `mailbox`, for instance for `tracking`.
 
 mod connection;
+mod embedded;
 mod mailbox;
 mod pipeline;
 mod registry;
@@ -12,5 +13,6 @@ mod session;
 pub mod tracking;
 
 pub use connection::serve_client;
+pub use embedded::{Embedded, EmbeddedError};
 pub use registry::{Client, Clients, Profile, home_of};
 pub use session::{Port, Replies, Session};

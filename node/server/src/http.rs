@@ -1,5 +1,7 @@
-//! The HTTP port: health, readiness and metrics. It is served off the data threads.
+//! The HTTP port: health, readiness, metrics and the cache `api`. Its `server` runs off the data threads.
 
+mod api;
+mod problem;
 mod server;
 
 use std::sync::Arc;
@@ -7,7 +9,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::{StatusCode, Uri, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use epsilon_control::MemberState;
@@ -28,11 +30,17 @@ pub struct Subject {
 }
 
 pub fn router(subject: Subject) -> Router {
+    let api = api::router(subject.node.clone(), subject.workers.clone());
     Router::new()
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
         .with_state(subject)
+        .merge(api)
+}
+
+fn is_api(uri: &Uri) -> bool {
+    uri.path().split('/').nth(1) == Some("api")
 }
 
 async fn health(State(subject): State<Subject>) -> impl IntoResponse {

@@ -35,7 +35,7 @@ pub struct Serve {
     /// The port for Redis Cluster clients.
     #[arg(long, env = "CACHE_CLUSTER_PORT", default_value_t = CLUSTER_PORT)]
     pub cluster_port: u16,
-    /// The port for /healthz, /readyz and /metrics.
+    /// The port for the HTTP API, /healthz, /readyz and /metrics.
     #[arg(long, env = "CACHE_HTTP_PORT", default_value_t = HTTP_PORT)]
     pub http_port: u16,
     /// The address to listen on [default: 127.0.0.1, or every address in a cluster].

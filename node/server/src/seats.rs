@@ -3,6 +3,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -28,10 +30,13 @@ struct Line {
 
 pub struct Seat {
     line: Arc<Mutex<Line>>,
-    turn: u64,
+    turn: AtomicU64,
     ousted: Arc<Notify>,
     _permit: OwnedSemaphorePermit,
 }
+
+/// Keeps a seat from being needed. Afterwards it is the last to go.
+pub struct Tenure(Arc<Seat>);
 
 impl Seats {
     pub fn new(count: usize, grace: Duration) -> Self {
@@ -48,7 +53,7 @@ impl Seats {
             }
             if let Ok(Ok(permit)) = timeout(LOOK_INTERVAL, self.free.clone().acquire_owned()).await {
                 let ousted = Arc::<Notify>::default();
-                let turn = self.line.lock().join(&ousted);
+                let turn = self.line.lock().join(&ousted).into();
                 return Seat { line: self.line.clone(), turn, ousted, _permit: permit };
             }
         }
@@ -72,10 +77,28 @@ impl Seat {
             () = self.ousted.notified() => None,
         }
     }
+
+    pub fn keep(self: &Arc<Self>) -> Tenure {
+        self.leave_line();
+        Tenure(self.clone())
+    }
+
+    fn leave_line(&self) {
+        self.line.lock().sitters.remove(&self.turn.load(Relaxed));
+    }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.line.lock().sitters.remove(&self.turn);
+        self.leave_line();
+    }
+}
+
+impl Drop for Tenure {
+    fn drop(&mut self) {
+        let Self(seat) = self;
+        // Another tenure may have ended meanwhile, and put it in line.
+        seat.leave_line();
+        seat.turn.store(seat.line.lock().join(&seat.ousted), Relaxed);
     }
 }

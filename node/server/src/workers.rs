@@ -4,6 +4,7 @@ use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::runtime::{Builder, Handle};
+use tokio::task::JoinHandle;
 
 pub struct Workers {
     handles: Vec<Handle>,
@@ -26,6 +27,14 @@ impl Workers {
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(&self, task: impl FnOnce(usize) -> F) {
         let index = self.next.fetch_add(1, Ordering::Relaxed) % self.handles.len();
         self.handles[index].spawn(task(index));
+    }
+
+    pub fn spawn_on<T: Send + 'static>(
+        &self,
+        index: usize,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<T> {
+        self.handles[index].spawn(task)
     }
 
     pub fn count(&self) -> usize {

@@ -6,6 +6,7 @@
 //!   stands for a sidecar or a bad network.
 //! - A [`Client`] speaks RESP with nothing in between. A [`Dataset`] is keys at rest, and a [`Load`] is traffic.
 //! - An [`Origin`] is an HTTP server for policies to read through to.
+//! - A [`Request`] is HTTP, and [`Certificates`] are for TLS.
 
 mod certificates;
 mod client;
@@ -17,6 +18,7 @@ mod operator;
 mod origin;
 mod proxy;
 mod volume;
+mod web;
 
 use std::time::{Duration, Instant};
 
@@ -29,6 +31,7 @@ pub use node::{Node, contained, program};
 pub use origin::Origin;
 pub use proxy::Flow;
 pub use volume::Volume;
+pub use web::{Request, Response};
 
 /// Far more than anything takes, since the machine may be busy.
 pub const PATIENCE: Duration = Duration::from_secs(60);

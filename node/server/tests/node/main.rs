@@ -14,6 +14,8 @@ mod disk_faults;
 mod failover;
 mod forwarding;
 mod hot_keys;
+mod http;
+mod http_limits;
 mod invalidation;
 mod limit;
 mod login;
