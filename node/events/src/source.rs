@@ -26,7 +26,7 @@ use crate::rate::Rate;
 use crate::rules::{Plan, Removal, Rules};
 use crate::{digest, unix_time};
 
-const REMOVALS_AT_ONCE: usize = 16;
+const REMOVALS_AT_ONCE: usize = 8;
 const TURNSTILES: usize = 256;
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 

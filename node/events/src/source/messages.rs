@@ -1,6 +1,7 @@
 //! Events that this node reads from a broker.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until, timeout_at};
 
@@ -10,6 +11,8 @@ use crate::broker::Backoff;
 use crate::event::MAX_EVENT_BYTES;
 use crate::memory::{News, Position};
 use crate::unix_time;
+
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
 
 impl Source {
     /// Waits for the event's turn, and tries until its keys are gone.
@@ -24,6 +27,10 @@ impl Source {
             }
         }
         while self.attempt(cache, &mut arrival).await.is_none() {
+            // No sender is waiting, and the cache goes on with each attempt, so hasty ones would only pile up.
+            for removal in &mut arrival.plan.removals {
+                removal.timeout = (4 * removal.timeout).min(LONGEST_RETRY).max(removal.timeout);
+            }
             backoff.pause().await;
         }
     }
