@@ -82,6 +82,8 @@ generate: ## Rewrite the generated files
 unit: ## Run the tests that need no Kubernetes; TEST=filter picks some
 	@command -v openssl >/dev/null || e2e/kubernetes/install-packages openssl
 	@command -v redis-server >/dev/null || e2e/kubernetes/install-packages redis-server
+	@PATH=$$PATH:/usr/sbin; for broker in kcat nats-server redis-server; do \
+		command -v $$broker >/dev/null || e2e/kubernetes/install-packages $$broker || exit; done
 	$(CARGO_TEST) -- --skip generated $(TEST)
 
 simulate: ## Simulate faults for SEEDS=1000 seeds, or replay SEED=number

@@ -14,7 +14,7 @@ mod url;
 pub use amount::{Amount, parse_size};
 pub(crate) use amount::{Cores, Share, Size, cpu_quantity, memory_quantity};
 pub(crate) use count::Count;
-pub use duration::{DurationText, parse as parse_duration};
 pub(crate) use duration::{AtLeast, in_order};
+pub use duration::{DurationText, parse as parse_duration};
 pub(crate) use schedule::{SCHEDULE_REQUIREMENT, read_schedule, read_time_zone};
 pub(crate) use url::{HTTP, NATS, REDIS, read_host_and_port};

@@ -2,6 +2,7 @@
 
 mod footprint;
 mod growth;
+mod invalidation;
 mod misses;
 mod planning;
 mod speed;
@@ -40,6 +41,8 @@ pub enum Benchmark {
     Evicting,
     /// Latency of reads from memory and from disk, and of evicting a group
     Tiers,
+    /// Time until keys are gone after an event, and after the invalidation of their prefix
+    Invalidation,
     /// Resident memory for an entry with a TTL
     Memory,
     /// Memory and CPU of an empty server
@@ -66,6 +69,7 @@ impl Benchmark {
             Self::Large => vec![speed::large(run)?],
             Self::Evicting => vec![speed::evicting(run)?],
             Self::Tiers => tiers::latencies(run)?.into_iter().collect(),
+            Self::Invalidation => invalidation::delays(run)?.into_iter().collect(),
             Self::Memory => vec![footprint::entry(run)?],
             Self::Idle => vec![footprint::idle(run)?],
             Self::Growth => vec![growth::tenfold(run)?],

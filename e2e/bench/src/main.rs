@@ -2,11 +2,13 @@
 //!
 //! - [`benchmarks`] says what is measured, and against which targets.
 //! - [`contender`] finds the server programs, and [`server`] runs one on a core that [`machine`] sets aside for it.
+//!   A [`cluster`] is several nodes.
 //! - [`load`] drives a server from another core with requests from [`protocol`], and checks every byte of the replies.
 //! - [`trace`] reads and replays recorded traffic, and [`models`] are the textbook caches that it is also played to.
 //! - [`rounds`] lets the servers take turns, and [`table`] prints the medians.
 
 mod benchmarks;
+mod cluster;
 mod contender;
 mod load;
 mod machine;

@@ -30,11 +30,26 @@ pub struct Setup<'a> {
     pub policies: Option<&'a str>,
     /// Whether Epsilon has an L3, in the temporary folder.
     pub disk: bool,
+    /// `None`: Epsilon runs alone.
+    pub membership: Option<Membership<'a>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Membership<'a> {
+    pub cluster_uid: &'a str,
+    pub ordinal: u16,
+    pub certificates: &'a Path,
 }
 
 impl Default for Setup<'_> {
     fn default() -> Self {
-        Self { budget_bytes: data_budget_bytes(1 << 30), maxmemory_policy: "allkeys-lfu", policies: None, disk: false }
+        Self {
+            budget_bytes: data_budget_bytes(1 << 30),
+            maxmemory_policy: "allkeys-lfu",
+            policies: None,
+            disk: false,
+            membership: None,
+        }
     }
 }
 
@@ -42,6 +57,10 @@ impl Default for Setup<'_> {
 pub struct Server {
     pub product: Product,
     pub address: SocketAddr,
+    /// Epsilon only.
+    pub http_address: SocketAddr,
+    /// Only for a member of a cluster.
+    pub internal_address: SocketAddr,
     process: Child,
     folder: TempDir,
     has_failed: Cell<bool>,
@@ -59,8 +78,16 @@ impl Server {
             command.env_remove(name);
         }
         let process = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?;
-        let address = (Ipv4Addr::LOCALHOST, ports[0]).into();
-        let mut server = Self { product: contender.product, address, process, folder, has_failed: Cell::new(false) };
+        let [address, _, http_address, internal_address] = ports.map(|port| (Ipv4Addr::LOCALHOST, port).into());
+        let mut server = Self {
+            product: contender.product,
+            address,
+            http_address,
+            internal_address,
+            process,
+            folder,
+            has_failed: Cell::new(false),
+        };
         server.await_listener().with_context(|| server.last_words())?;
         Ok(server)
     }
@@ -145,14 +172,19 @@ pub fn reported_bytes(client: &mut redis::Connection, field: &str) -> Result<u64
     info.get(field).with_context(|| format!("INFO memory has no {field}"))
 }
 
-fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16; 3], folder: &Path) -> Result<()> {
-    let [port, cluster_port, http_port] = ports.map(|port| port.to_string());
+fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16; 4], folder: &Path) -> Result<()> {
+    let [port, cluster_port, http_port, internal_port] = ports.map(|port| port.to_string());
     match product {
         Product::Epsilon => {
             command.args(["serve", "--port", &port, "--cluster-port", &cluster_port, "--http-port", &http_port]);
             command.args(["--threads", "1", "--memory", &quantity(process_limit_bytes(setup.budget_bytes))]);
             if setup.disk {
                 command.arg("--data-dir").arg(folder.join("data"));
+            }
+            if let Some(Membership { cluster_uid, ordinal, certificates }) = setup.membership {
+                command.args(["--cluster-uid", cluster_uid, "--pod-name", &format!("bench-{ordinal}")]);
+                command.args(["--bind", "127.0.0.1", "--announce", "127.0.0.1", "--internal-port", &internal_port]);
+                command.arg("--internal-tls-dir").arg(certificates);
             }
             if let Some(policies) = setup.policies {
                 let path = folder.join("policies.yaml");
@@ -192,11 +224,11 @@ fn quantity(bytes: u64) -> String {
     format!("{}Ki", bytes.div_ceil(1024))
 }
 
-fn free_ports() -> Result<[u16; 3]> {
+fn free_ports() -> Result<[u16; 4]> {
     let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-    let listeners = [bind()?, bind()?, bind()?];
+    let listeners = [bind()?, bind()?, bind()?, bind()?];
     let port = |index: usize| listeners[index].local_addr().map(|address| address.port());
-    Ok([port(0)?, port(1)?, port(2)?])
+    Ok([port(0)?, port(1)?, port(2)?, port(3)?])
 }
 
 #[cfg(test)]

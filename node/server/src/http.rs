@@ -35,7 +35,8 @@ pub fn router(subject: Subject) -> Router {
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
-        .with_state(subject)
+        .with_state(subject.clone())
+        .merge(crate::events::router(subject.node, subject.workers))
         .merge(api)
 }
 

@@ -9,7 +9,7 @@
 //! - A miss is loaded from one of the `origins`, `warming` reads the disk ahead, and `invalidate` removes keys everywhere.
 //!   `reading`, `survey` and `popularity` serve the commands that tell about keys and nodes.
 //! - `workers` are the data threads, which also do the `upkeep` and govern `memory`. The main thread is in `serve`,
-//!   and has `http` and `metrics`.
+//!   and has `events`, `http` and `metrics`.
 
 mod accounts;
 mod alone;
@@ -19,6 +19,7 @@ mod client;
 mod clock;
 mod commands;
 mod disk;
+mod events;
 mod execute;
 mod figures;
 mod hot_keys;
@@ -97,7 +98,8 @@ fn check(paths: &[PathBuf]) -> ExitCode {
 
 /// JSON lines, unless a person is watching. `CACHE_LOG` takes a filter such as `debug`.
 fn start_logging() {
-    let filter = EnvFilter::try_from_env("CACHE_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    let filter =
+        EnvFilter::try_from_env("CACHE_LOG").unwrap_or_else(|_| EnvFilter::new("info,async_nats=warn,rskafka=error"));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
     if std::io::stderr().is_terminal() { logs.init() } else { logs.json().flatten_event(true).init() }
 }

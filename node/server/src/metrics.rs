@@ -91,6 +91,7 @@ pub fn render(node: &Node) -> String {
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
+    crate::events::register_metrics(node, &mut registry);
     let mut text = String::new();
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     text

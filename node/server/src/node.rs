@@ -22,6 +22,7 @@ use crate::bus::Bus;
 use crate::client::Clients;
 use crate::client::tracking::TrackedKeys;
 use crate::disk::{self, DiskTier};
+use crate::events::Events;
 use crate::execute::Job;
 use crate::figures::Meters;
 use crate::hot_keys::HotKeys;
@@ -57,6 +58,7 @@ pub struct Node {
     pub peers: Peers,
     pub clients: Clients,
     pub bus: Bus,
+    pub events: Events,
     pub topics: Topics,
     pub tracked_keys: TrackedKeys,
     pub scripts: Scripts,
@@ -162,6 +164,7 @@ impl Node {
             peers: Peers::new(id, threads, configuration.settings.failover_after_ms),
             clients: Clients::new(id.ordinal),
             bus: Bus::default(),
+            events: Events::default(),
             topics: Topics::new(attention.clone()),
             tracked_keys: TrackedKeys::default(),
             scripts: Scripts::default(),
@@ -246,6 +249,7 @@ impl Node {
             self.failovers.fetch_add(1, Relaxed);
             invalidation::drop_all(self);
         }
+        self.events.review();
         self.progress.notify_waiters();
         true
     }
@@ -303,6 +307,7 @@ impl Node {
         }
         let capacity_bytes = self.cluster_capacity_bytes();
         self.each_shard().for_each(|mut shard| shard.store.set_cluster_capacity(capacity_bytes));
+        self.events.review();
         self.progress.notify_waiters();
         Ok(())
     }

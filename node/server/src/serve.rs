@@ -19,7 +19,7 @@ use crate::options::{Membership, Serve};
 use crate::peers::{Cluster, beat, serve_internal};
 use crate::tls::Tls;
 use crate::workers::Workers;
-use crate::{alone, http, memory, upkeep, warming};
+use crate::{alone, events, http, memory, upkeep, warming};
 
 const BACKLOG: u32 = 4096;
 const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
@@ -59,6 +59,7 @@ pub async fn serve(options: Serve) -> Result<()> {
         Some((membership, listener)) => Some(join(&node, &workers, membership, listener)?),
         None => alone::start(&node, options.policies, options.password).map(|()| None)?,
     };
+    tokio::spawn(events::tend(node.clone(), workers.clone()));
     let acceptors = [(plain, Port::Plain), (clustered, Port::Cluster)].map(|(listener, port)| {
         let (node, workers) = (node.clone(), workers.clone());
         match tls.clone() {

@@ -60,6 +60,7 @@ async fn send(node: &Node, outbox: &Outbox, stream: Stream) -> Result<(), LinkEr
     node.topics.describe(&mut tell);
     node.scripts.describe(&mut tell);
     node.tunables.describe(&mut tell);
+    node.events.describe(node, &mut tell);
     outbox.wake.notify_one();
     let write = async {
         loop {
@@ -145,6 +146,8 @@ fn act(node: &Node, from: NodeId, message: Message<'_>) -> bool {
         Message::Script { source, pinned } => node.scripts.insert(node, source, pinned),
         Message::FlushScripts => node.scripts.clear(),
         Message::Tune { name, version, value } => node.tunables.adopt(name, version, value),
+        Message::EventNews { source, news } => node.events.hear(node, source, news),
+        Message::EventsDescribed => node.events.note_described(from),
     }
     true
 }

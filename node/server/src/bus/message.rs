@@ -57,6 +57,13 @@ pub enum Message<'a> {
         version: u64,
         value: i64,
     },
+    /// What has been done about a source's events.
+    EventNews {
+        source: &'a [u8],
+        news: &'a [u8],
+    },
+    /// On a new link, the sender has told all that it knows of events.
+    EventsDescribed,
 }
 
 impl<'a> Message<'a> {
@@ -82,6 +89,8 @@ impl<'a> Message<'a> {
             Self::Script { source, pinned } => frame(10, &[pinned.into()], &[source]),
             Self::FlushScripts => frame(11, &[], &[]),
             Self::Tune { name, version, value } => frame(12, &[version, value as u64], &[name]),
+            Self::EventNews { source, news } => frame(20, &[], &[source, news]),
+            Self::EventsDescribed => frame(21, &[], &[]),
         }
     }
 
@@ -102,6 +111,8 @@ impl<'a> Message<'a> {
             10 => Self::Script { pinned: next.number()? != 0, source: next.string()? },
             11 => Self::FlushScripts,
             12 => Self::Tune { version: next.number()?, value: next.number()? as i64, name: next.string()? },
+            20 => Self::EventNews { source: next.string()?, news: next.string()? },
+            21 => Self::EventsDescribed,
             _ => return None,
         })
     }

@@ -11,6 +11,7 @@ mod disk_cluster;
 mod disk_deltas;
 mod disk_encryption;
 mod disk_faults;
+mod events;
 mod failover;
 mod forwarding;
 mod hot_keys;
