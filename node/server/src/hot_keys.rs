@@ -1,7 +1,7 @@
 //! L1: copies of hot keys on the node that receives their reads, so that they cost no hop and do not melt their owner.
 //!
 //! A copy is the reply to a `GET`. The read that fills it names this node as a reader, so the owner says when the key
-//! changes (see `invalidation`), and a `PTTL` sent with it keeps the copy from outliving the key.
+//! changes (see `stale_copies`), and a `PTTL` sent with it keeps the copy from outliving the key.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -5,7 +5,7 @@
 //! - `node` is what the threads share. In a cluster, `peers` feeds it maps and settings, and replicates; otherwise
 //!   `alone` does what an operator would.
 //! - `accounts` says what each user may do, and `audit` writes down what they did.
-//! - The `bus` carries what makes the nodes one Redis: `topics`, `invalidation`, `scripts` and `tunables`.
+//! - The `bus` carries what makes the nodes one Redis: `topics`, `stale_copies`, `scripts` and `tunables`.
 //! - A miss is loaded from one of the `origins`, `warming` reads the disk ahead, and `invalidate` removes keys everywhere.
 //!   `reading`, `survey` and `popularity` serve the commands that tell about keys and nodes.
 //! - `workers` are the data threads, which also do the `upkeep` and govern `memory`. The main thread is in `serve`,
@@ -25,7 +25,6 @@ mod figures;
 mod hot_keys;
 mod http;
 mod invalidate;
-mod invalidation;
 mod memory;
 mod metrics;
 mod node;
@@ -40,6 +39,7 @@ mod seats;
 mod serve;
 mod shard;
 mod slow_log;
+mod stale_copies;
 mod survey;
 mod tls;
 mod topics;

@@ -35,7 +35,7 @@ use crate::shard::{Attention, MAX_SHARDS, Recorder, Shard};
 use crate::slow_log::SlowLog;
 use crate::topics::Topics;
 use crate::tunables::Tunables;
-use crate::{clock, invalidate, invalidation};
+use crate::{clock, invalidate, stale_copies};
 
 /// The replication logs may take one part in so many of the node's memory.
 const LOG_SHARE: u64 = 48;
@@ -247,7 +247,7 @@ impl Node {
         };
         if map.assignments().any(|(partition, new)| has_new_term(partition) && !is_planned(partition, new)) {
             self.failovers.fetch_add(1, Relaxed);
-            invalidation::drop_all(self);
+            stale_copies::drop_all(self);
         }
         self.events.review();
         self.progress.notify_waiters();

@@ -11,9 +11,9 @@ use tokio::time::{sleep, timeout};
 
 use super::{Message, Outbox};
 use crate::client::tracking;
-use crate::invalidation;
 use crate::node::Node;
 use crate::peers::{Outgoing, Presence, REDIAL_PAUSE};
+use crate::stale_copies;
 
 pub(super) async fn keep_open(node: Arc<Node>, outbox: Arc<Outbox>) {
     let peer = &outbox.peer;
@@ -42,7 +42,7 @@ pub(super) async fn keep_open(node: Arc<Node>, outbox: Arc<Outbox>) {
         loop {
             sleep(node.configuration.load().lease() / 2).await;
             if !node.bus.heard.lock().contains_key(&peer.id) && owns_keys(&node, peer.id) {
-                invalidation::drop_all(&node);
+                stale_copies::drop_all(&node);
             }
         }
     };
@@ -97,14 +97,14 @@ pub async fn serve_bus(node: &Node, from: NodeId, stream: Stream) -> Result<(), 
         node.topics.forget_peer(from);
     }
     if owns_keys(node, from) {
-        invalidation::drop_all(node);
+        stale_copies::drop_all(node);
     }
     let result = receive(node, from, link, stream).await;
     let mut heard = node.bus.heard.lock();
     if heard.get(&from) == Some(&link) {
         heard.remove(&from);
         node.topics.forget_peer(from);
-        invalidation::drop_all(node);
+        stale_copies::drop_all(node);
     }
     result
 }
@@ -137,9 +137,9 @@ fn act(node: &Node, from: NodeId, message: Message<'_>) -> bool {
         Message::Interest { kind, name, clients } => node.topics.note_interest(from, kind, name, clients),
         Message::Publish { kind, channel, payload } => node.topics.deliver(node, kind, channel, payload),
         Message::Invalidate { key, was_read, quiet_client } => {
-            invalidation::drop_key(node, key, was_read, quiet_client)
+            stale_copies::drop_key(node, key, was_read, quiet_client)
         }
-        Message::InvalidateAll => invalidation::drop_all(node),
+        Message::InvalidateAll => stale_copies::drop_all(node),
         Message::Redirect { target } => return tracking::accept_redirect(node, target),
         Message::Redirected { tracker, target, key } => tracking::tell_target(node, tracker, target, key),
         Message::RedirectBroken { tracker } => tracking::report_broken_redirect(node, tracker),

@@ -1,5 +1,5 @@
 //! Client-side caching: which of this node's clients have read which keys, and how they are told of a change. The
-//! owners know only that this node has read a key; see `invalidation`.
+//! owners know only that this node has read a key; see `stale_copies`.
 
 use std::collections::BTreeSet;
 

@@ -90,7 +90,7 @@ impl Drop for Locks<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.has_flushed {
-            crate::invalidation::drop_all_everywhere(self.node);
+            crate::stale_copies::drop_all_everywhere(self.node);
         }
     }
 }

@@ -12,8 +12,8 @@ use epsilon_store::{Journal, Lapse, group_effects};
 
 use super::Watches;
 use super::claims::Claims;
-use crate::invalidation::Readers;
 use crate::node::Node;
+use crate::stale_copies::Readers;
 
 /// A script can write without end, so a group is cut at this size.
 const MAX_GROUP_BYTES: usize = 64 << 20;
