@@ -1636,7 +1636,7 @@ spec:
                     description: The value of the annotation `cache.epsilon.dev/warm` for which a Job was last made.
                     type: string
                   result:
-                    description: "`Running`, `Succeeded` or `Failed`, or `DryRun` for a dry run that succeeded."
+                    description: "`Running`, `Succeeded` or `Failed`. `DryRun` is a dry run that succeeded, and `Unknown` a run whose Job was deleted."
                     type: string
                   revision:
                     description: Stands for the `warmup` block for which a Job was last made, so that none is made for it again.
@@ -1696,10 +1696,20 @@ rules:
   - apiGroups: [""]
     resources: [services, secrets, configmaps]
     verbs: [get, list, watch, create, patch, delete]
-  # A rollout restarts or resizes one pod at a time.
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [get, list, watch, create, patch, delete]
+  # Warm-ups.
+  - apiGroups: [batch]
+    resources: [cronjobs]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [get, list, watch, create, delete]
+  # A rollout restarts or resizes one pod at a time. An annotation makes the kubelet deliver a changed Secret at once.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch, delete]
+    verbs: [list, watch, patch, delete]
   - apiGroups: [""]
     resources: [pods/resize]
     verbs: [patch]
