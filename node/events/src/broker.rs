@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use epsilon_control::events::Transport;
 use epsilon_origin::{Dialer, FetchError};
-use futures::{StreamExt, stream};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::backlog::{Published, Role};
@@ -45,12 +46,21 @@ enum BrokerError {
 
 /// Never ends. It follows the source's transport and role.
 pub async fn consume(source: &Source, cache: &impl Cache) {
-    let held = stream::repeat(()).then(|()| source.next_held());
-    let act = held.for_each_concurrent(EVENTS_AT_ONCE, async |Published { payload, digest, arrived }| {
-        source.take_message(cache, &payload, arrived).await;
-        cache.tell(source.name(), &News { handled: Some(digest), ..News::default() });
-    });
+    let mut under_way = FuturesUnordered::new();
+    let act = async {
+        loop {
+            tokio::select! {
+                held = source.next_held(), if under_way.len() < EVENTS_AT_ONCE => under_way.push(act_on(held, source, cache)),
+                Some(()) = under_way.next() => {}
+            }
+        }
+    };
     tokio::join!(act, follow(source, cache));
+}
+
+async fn act_on(Published { payload, digest, arrived }: Published, source: &Source, cache: &impl Cache) {
+    source.take_message(cache, &payload, arrived).await;
+    cache.tell(source.name(), &News { handled: Some(digest), ..News::default() });
 }
 
 async fn follow(source: &Source, cache: &impl Cache) {
