@@ -81,6 +81,7 @@ generate: ## Rewrite the generated files
 
 unit: ## Run the tests that need no Kubernetes; TEST=filter picks some
 	@command -v openssl >/dev/null || e2e/kubernetes/install-packages openssl
+	@command -v promtool >/dev/null || e2e/kubernetes/install-packages prometheus
 	@command -v redis-server >/dev/null || e2e/kubernetes/install-packages redis-server
 	@PATH=$$PATH:/usr/sbin; for broker in kcat nats-server redis-server; do \
 		command -v $$broker >/dev/null || e2e/kubernetes/install-packages $$broker || exit; done
@@ -92,6 +93,7 @@ simulate: ## Simulate faults for SEEDS=1000 seeds, or replay SEED=number
 
 e2e: build cluster-up ## Run the end-to-end suite and leave the Kubernetes up; TEST=filter picks some tests
 	e2e/tools/install $(EPSILON_TOOLS)
+	@command -v prometheus >/dev/null || e2e/kubernetes/install-packages prometheus
 	PATH="$(CURDIR)/bin:$(EPSILON_TOOLS):$$PATH" \
 	$(CARGO_TEST) --test kubernetes --config "target.'cfg(unix)'.runner = ['$(CLUSTER)', 'exec']" \
 		-- --ignored --test-threads $(E2E_THREADS) $(TEST)

@@ -251,6 +251,7 @@ impl Driver {
 
     fn tell(&self, notice: Notice, resource: &CacheCluster) {
         let epoch = self.coordinator.record().map.epoch;
+        self.context.telemetry.clusters.count(&self.key, &notice);
         let (reason, note) = match notice {
             Notice::Failover { from, partitions } => {
                 let pod = names::pod(&self.key.name, from.ordinal);

@@ -104,6 +104,7 @@ impl Reconciler {
         if let Some(running) = self.running.take_if(|running| Some(&running.spec.cluster.uid) != uid.as_ref()) {
             info!("the cluster has been deleted");
             running.dismiss().await;
+            context.telemetry.clusters.forget(&self.key);
         }
         if touched {
             self.policies.observe(context.caches.policies(&self.key));
@@ -164,6 +165,9 @@ impl Reconciler {
         let (events, generation) = (&self.context.events, resource.meta().generation.unwrap_or_default());
         let previous = self.status.current(resource).cloned().unwrap_or_default();
         let news = self.running.as_ref().map(Running::news).unwrap_or_default();
+        if let Some(standing) = &news.standing {
+            self.context.telemetry.clusters.show_summary(&self.key, &standing.summary);
+        }
         let status = match &mut self.running {
             Some(running) => running.status(&self.context, pods, &news, stall, &previous, generation),
             None => stall.map(|stall| report::without_nodes(&stall, &previous, generation)),
@@ -183,5 +187,12 @@ impl Reconciler {
         }
         let enforcers = self.running.as_ref().map_or_else(Enforcers::default, |running| running.enforcers(pods, &news));
         Ok(self.policies.report(&self.key, Some(enforcers), &self.context).await?)
+    }
+}
+
+/// An operator that no longer leads must not go on showing the figures that it last had.
+impl Drop for Reconciler {
+    fn drop(&mut self) {
+        self.context.telemetry.clusters.forget(&self.key);
     }
 }

@@ -1,5 +1,9 @@
 //! What the operator tells of itself: logs, `/healthz`, `/readyz` and `/metrics`.
 
+mod clusters;
+#[cfg(test)]
+mod tests;
+
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -8,12 +12,11 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::{StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::IntoResponse;
 use axum::routing::get;
-use prometheus_client::encoding::text::encode;
+use epsilon_metrics::{Exposition, Table};
 use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
@@ -21,7 +24,7 @@ use tokio::net::TcpListener;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+use clusters::Clusters;
 
 /// One JSON object a line, at the levels that `RUST_LOG` names, or from `info` up.
 pub fn init_logs() {
@@ -38,30 +41,21 @@ pub async fn listen(port: u16) -> io::Result<TcpListener> {
 }
 
 pub struct Telemetry {
-    registry: Registry,
+    pub clusters: Clusters,
     ready: AtomicBool,
     leader: Gauge,
-    reconciles: Family<[(&'static str, &'static str); 1], Counter>,
+    elections_won: Counter,
+    successes: Counter,
+    errors: Counter,
     reconcile_seconds: Histogram,
     maps_stored: Counter,
 }
 
 impl Default for Telemetry {
     fn default() -> Self {
-        let mut telemetry = Self {
-            registry: Registry::with_prefix("epsilon_operator"),
-            ready: AtomicBool::new(false),
-            leader: Gauge::default(),
-            reconciles: Family::default(),
-            reconcile_seconds: Histogram::new(exponential_buckets(0.001, 4.0, 8)),
-            maps_stored: Counter::default(),
-        };
-        let Self { registry, leader, reconciles, reconcile_seconds, maps_stored, .. } = &mut telemetry;
-        registry.register("leader", "Whether this replica holds the Lease", leader.clone());
-        registry.register("reconciles", "Passes over a cluster, by outcome", reconciles.clone());
-        registry.register("reconcile_duration_seconds", "The time that a pass takes", reconcile_seconds.clone());
-        registry.register("maps_stored", "Partition maps written", maps_stored.clone());
-        telemetry
+        let (clusters, ready, leader, elections_won, successes, errors, maps_stored) = Default::default();
+        let reconcile_seconds = Histogram::new(exponential_buckets(0.001, 4.0, 8));
+        Self { clusters, ready, leader, elections_won, successes, errors, reconcile_seconds, maps_stored }
     }
 }
 
@@ -73,10 +67,12 @@ impl Telemetry {
 
     pub fn set_leader(&self, leads: bool) {
         self.leader.set(leads.into());
+        self.elections_won.inc_by(leads.into());
     }
 
     pub fn record_reconcile(&self, succeeded: bool, took: Duration) {
-        self.reconciles.get_or_create(&[("outcome", if succeeded { "success" } else { "error" })]).inc();
+        let outcome = if succeeded { &self.successes } else { &self.errors };
+        outcome.inc();
         self.reconcile_seconds.observe(took.as_secs_f64());
     }
 
@@ -91,6 +87,19 @@ impl Telemetry {
             .route("/metrics", get(metrics));
         axum::serve(listener, routes.with_state(self)).await
     }
+
+    fn gather(&self) -> Registry {
+        let mut registry = Registry::with_prefix("epsilon_operator");
+        registry.register("leader", "1 while this replica holds the Lease", self.leader.clone());
+        registry.register("elections_won", "Times that this replica took the Lease", self.elections_won.clone());
+        registry.register("reconcile_duration_seconds", "The time that a pass takes", self.reconcile_seconds.clone());
+        registry.register("maps_stored", "Partition maps written", self.maps_stored.clone());
+        let outcomes = [("success", &self.successes), ("error", &self.errors)];
+        Table::new(&mut registry, outcomes.map(|(outcome, count)| (vec![("outcome", outcome.to_owned())], count)))
+            .counter("reconciles", "Passes over a cluster that ended in `success` or `error`", |count| count.get());
+        self.clusters.register(&mut registry);
+        registry
+    }
 }
 
 async fn readiness(State(telemetry): State<Arc<Telemetry>>) -> (StatusCode, &'static str) {
@@ -100,41 +109,8 @@ async fn readiness(State(telemetry): State<Arc<Telemetry>>) -> (StatusCode, &'st
     }
 }
 
-async fn metrics(State(telemetry): State<Arc<Telemetry>>) -> Response {
-    let mut text = String::new();
-    match encode(&mut text, &telemetry.registry) {
-        Ok(()) => ([(header::CONTENT_TYPE, OPEN_METRICS)], text).into_response(),
-        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    use tokio::net::TcpStream;
-
-    use super::*;
-
-    #[tokio::test]
-    async fn the_endpoints_follow_the_state_of_the_process() {
-        let (telemetry, listener) = (Arc::new(Telemetry::default()), TcpListener::bind("127.0.0.1:0").await.unwrap());
-        let address = listener.local_addr().unwrap();
-        tokio::spawn(telemetry.clone().serve(listener));
-        let get = async |path: &str| {
-            let (mut stream, mut answer) = (TcpStream::connect(address).await.unwrap(), String::new());
-            stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
-            stream.read_to_string(&mut answer).await.unwrap();
-            answer
-        };
-
-        assert!(get("/healthz").await.starts_with("HTTP/1.0 200"));
-        assert!(get("/readyz").await.starts_with("HTTP/1.0 503"));
-        telemetry.set_ready();
-        telemetry.set_leader(true);
-        telemetry.record_reconcile(false, Duration::ZERO);
-        assert!(get("/readyz").await.starts_with("HTTP/1.0 200"));
-        let metrics = get("/metrics").await;
-        assert!(metrics.contains("epsilon_operator_leader 1\n"), "{metrics}");
-        assert!(metrics.contains("epsilon_operator_reconciles_total{outcome=\"error\"} 1\n"), "{metrics}");
-    }
+async fn metrics(State(telemetry): State<Arc<Telemetry>>, headers: HeaderMap) -> impl IntoResponse {
+    let accept = headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok());
+    let Exposition { content_type, text } = Exposition::of(&telemetry.gather(), accept);
+    ([(header::CONTENT_TYPE, content_type)], text)
 }

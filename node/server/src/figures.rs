@@ -7,8 +7,10 @@ use epsilon_control::report::{Latency, Usage};
 use epsilon_replication::Progress;
 use epsilon_store::Census;
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
 
 use crate::disk::DiskTier;
+use crate::metrics::InvalidationMeter;
 use crate::node::Node;
 
 /// The clock is read for one read in so many.
@@ -34,13 +36,30 @@ pub struct TierFigures {
     pub latency: Latency,
 }
 
-/// What the stores do not count, by policy.
+/// What a write found no room in.
+#[derive(Clone, Copy)]
+pub enum Shortage {
+    Memory,
+    Disk,
+    Quota,
+}
+
+/// What the stores do not count. A hit touches none of it, but for the one in [`SAMPLE_READS`] that is timed.
 #[derive(Default)]
-pub struct Meters(Mutex<HashMap<String, Meter>>);
+pub struct Meters {
+    by_policy: Mutex<HashMap<String, Meter>>,
+    pub invalidations: InvalidationMeter,
+    pub memory_waits: Counter,
+    /// Replication sessions that ended while both nodes were in service.
+    pub broken_sessions: Counter,
+    /// Times that this node began to ask for a peer to leave some in-sync set.
+    pub lagging_peers: Counter,
+}
 
 #[derive(Default)]
 struct Meter {
     latency: [Latency; 3],
+    refusals: [u64; Shortage::NAMES.len()],
     /// A hit in L3 is counted as its value arrives, a moment before the read runs, so the rest of the hits can dip. A
     /// counter that was shown must not.
     shown_l2_hits: u64,
@@ -52,11 +71,25 @@ impl Tier {
     }
 }
 
+impl Shortage {
+    pub const NAMES: [&str; 3] = ["memory", "disk", "quota"];
+}
+
 impl Meters {
     #[cold]
     pub fn time(&self, policy: &str, tier: Tier, started: Instant) {
         let sample = Latency { samples: 1, total_ns: started.elapsed().as_nanos() as u64 };
-        self.0.lock().entry(policy.to_owned()).or_default().latency[tier as usize] += sample;
+        self.by_policy.lock().entry(policy.to_owned()).or_default().latency[tier as usize] += sample;
+    }
+
+    #[cold]
+    pub fn count_refusal(&self, policy: &str, shortage: Shortage) {
+        self.by_policy.lock().entry(policy.to_owned()).or_default().refusals[shortage as usize] += 1;
+    }
+
+    /// In the order of [`Shortage::NAMES`].
+    pub fn refusals(&self, policy: &str) -> [u64; Shortage::NAMES.len()] {
+        self.by_policy.lock().get(policy).map(|meter| meter.refusals).unwrap_or_default()
     }
 }
 
@@ -71,7 +104,7 @@ impl Node {
         self.each_shard().for_each(|shard| shard.store.add_usage(&mut usage));
         self.hot_keys.add_usage(&mut usage);
         self.origins.add_usage(&mut usage);
-        self.meters.0.lock().retain(|policy, meter| {
+        self.meters.by_policy.lock().retain(|policy, meter| {
             usage.policies.get_mut(policy).map(|total| total.latency = meter.latency).is_some()
         });
         usage
@@ -85,7 +118,7 @@ impl Node {
             let has_l1 = policies.get(name).is_some_and(|policy| policy.l1.is_some());
             let has_l3 = self.disk.is_some() && policies.get(name).is_some_and(|policy| policy.l3.is_some());
             let hits = {
-                let mut meters = self.meters.0.lock();
+                let mut meters = self.meters.by_policy.lock();
                 let shown = &mut meters.entry(name.clone()).or_default().shown_l2_hits;
                 *shown = usage.hits.saturating_sub(usage.l1_hits + usage.l3_hits).max(*shown);
                 *shown

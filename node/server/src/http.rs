@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::{StatusCode, Uri, header};
+use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use epsilon_control::MemberState;
+use epsilon_metrics::Exposition;
 pub use server::Server;
 
 use crate::metrics;
@@ -67,9 +68,8 @@ async fn readiness(State(Subject { node, cluster, .. }): State<Subject>) -> impl
     (StatusCode::SERVICE_UNAVAILABLE, obstacle)
 }
 
-async fn scrape(State(subject): State<Subject>) -> impl IntoResponse {
-    (
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        metrics::render(&subject.node),
-    )
+async fn scrape(State(subject): State<Subject>, headers: HeaderMap) -> impl IntoResponse {
+    let accept = headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok());
+    let Exposition { content_type, text } = Exposition::of(&metrics::gather(&subject.node), accept);
+    ([(header::CONTENT_TYPE, content_type)], text)
 }

@@ -75,13 +75,15 @@ impl State {
 
 /// It goes on in the background after this has returned. Call it on the data thread with the number `worker`.
 pub async fn carry_out(node: &Arc<Node>, worker: usize, order: Order) -> Result<Report, Unconfirmed> {
-    let (deadline, propagation, wants_count) = (Instant::now() + order.timeout, order.propagation, order.wants_count);
+    let asked = Instant::now();
+    let (deadline, propagation, wants_count) = (asked + order.timeout, order.propagation, order.wants_count);
     let Ok(Ok(permit)) = timeout_at(deadline, node.invalidations.clone().acquire_owned()).await else {
+        node.meters.invalidations.count_refusal();
         audit::record_invalidation(node, &order, "refused", None);
         return Err(Unconfirmed::Refused);
     };
     let (sender, mut progress) = watch::channel(Progress::default());
-    tokio::spawn(see_through(node.clone(), worker, order, sender, permit));
+    tokio::spawn(see_through(node.clone(), worker, order, asked, sender, permit));
     if propagation == Propagation::Eventual && !wants_count {
         return Ok(Report { state: State::Queued, count: None });
     }
@@ -106,9 +108,11 @@ async fn see_through(
     node: Arc<Node>,
     worker: usize,
     order: Order,
+    asked: Instant,
     progress: watch::Sender<Progress>,
     _permit: OwnedSemaphorePermit,
 ) {
+    let pending = node.meters.invalidations.begin(asked.into_std());
     let effort = if order.propagation == Propagation::BestEffort { order.timeout } else { MAX_EFFORT };
     let (id, mut selector) = (fastrand::u64(1..).to_le_bytes(), Vec::new());
     order.selector.encode(&mut selector);
@@ -119,6 +123,7 @@ async fn see_through(
         tracing::error!(source = order.source, "giving up on an invalidation that some partition has not confirmed");
         return audit::record_invalidation(&node, &order, State::Partial.name(), None);
     };
+    pending.confirm();
     let sweeping: Vec<_> = answers.iter().filter(|(_, state)| !matches!(state, Sweeping::Done { .. })).collect();
     let is_gone = sweeping.iter().all(|(_, state)| *state != Sweeping::OnDisk);
     let mut count = sweeping.is_empty().then(|| removed(&answers));

@@ -116,7 +116,8 @@ impl Policies {
         let writer = || StatusWriter::new(context.client.clone());
         let jobs = context.caches.warmup_jobs(key);
         self.has_backlog = false;
-        for known in self.by_name.values_mut() {
+        context.telemetry.clusters.retain_policies(key, |name| self.by_name.contains_key(name));
+        for (name, known) in &mut self.by_name {
             if writes == MAX_WRITES_PER_PASS {
                 self.has_backlog = true;
                 break;
@@ -126,6 +127,7 @@ impl Policies {
             let mut warm_up = previous.warm_up.clone();
             let own_jobs = known.resource.uid().and_then(|uid| jobs.get(&uid)).map_or(&[][..], Vec::as_slice);
             known.warm(context, enforcers, own_jobs, &mut warm_up).await;
+            context.telemetry.clusters.show_warmup(key, name, warm_up.as_ref());
             let status = CachePolicyStatus { warm_up, ..known.next_status(&previous, key, enforcers) };
             match known.status.get_or_insert_with(writer).write(&known.resource, status.clone()).await {
                 Ok(StatusWrite::Unchanged) => {}

@@ -3,6 +3,7 @@
 use epsilon_store::{Gate, Key, Room};
 
 use super::{Executor, Job};
+use crate::figures::Shortage;
 
 /// Other shards are asked to free memory at most this often for one write.
 pub const MAX_ROOM_REQUESTS: usize = 8;
@@ -45,6 +46,7 @@ impl Executor<'_> {
                 continue;
             }
             if store.is_tiered(key.class) && store.disk_gate(key.class, true) == Gate::Full {
+                self.node.meters.count_refusal(&rule.policy.name, Shortage::Disk);
                 let policy = policy_phrase(&rule.policy.name);
                 return Admission::Refused(format!(
                     "OOM command not allowed for {policy}: l3.size is full of keys that may not be evicted"
@@ -53,18 +55,22 @@ impl Executor<'_> {
             let followers_full = rule.pins_keys() && self.node.peers.is_any_full(&self.node.map, key.place.partition);
             let bytes = (bytes / keys.len()).min(rule.policy.limits.entry_bytes as usize + key.bytes.len());
             let room = if followers_full { Room::Exhausted } else { store.make_room(key, bytes, replicator) };
-            let policy = || policy_phrase(&store.rules().rule(key.class).policy.name);
+            let refused = |shortage| {
+                let policy = &store.rules().rule(key.class).policy.name;
+                self.node.meters.count_refusal(policy, shortage);
+                policy_phrase(policy)
+            };
             return match room {
                 Room::Made => continue,
                 Room::Wait => Admission::Wait,
                 Room::Elsewhere(shard) => Admission::Ask { shard, bytes: 2 * bytes as u64 },
                 Room::Exhausted => Admission::Refused(format!(
                     "OOM command not allowed for {}: the memory is full of keys that may not be evicted",
-                    policy()
+                    refused(Shortage::Memory)
                 )),
                 Room::OverQuota(limit) => Admission::Refused(format!(
                     "OOM command not allowed for {}: it is at its {limit}, and has no key that may be evicted",
-                    policy()
+                    refused(Shortage::Quota)
                 )),
             };
         }

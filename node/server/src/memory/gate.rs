@@ -63,6 +63,7 @@ fn has_room(node: &Node) -> bool {
 }
 
 async fn wait(node: &Node, source: Source) {
+    node.meters.memory_waits.inc();
     let patience = match source {
         Source::Client => Duration::from_secs(2),
         Source::Peer => Duration::from_millis(100),

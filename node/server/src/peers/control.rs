@@ -1,13 +1,14 @@
 //! The stream from the operator: maps and settings in, reports out.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use epsilon_control::MemberState;
 use epsilon_control::message::{ToNode, ToOperator, Welcome};
-use epsilon_control::report::{Report, Usage};
+use epsilon_control::report::{Report, SignalKind, Usage};
+use epsilon_control::{MemberState, NodeId};
 use epsilon_link::{FrameReader, LinkError, Stream, write_json};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
@@ -52,6 +53,7 @@ impl Control {
                 ..Report::default()
             };
             let changed = *known != report;
+            node.meters.lagging_peers.inc_by(lagging(&report).difference(&lagging(known)).count() as u64);
             *known = report;
             changed
         });
@@ -76,6 +78,11 @@ impl Control {
             }
         }
     }
+}
+
+fn lagging(report: &Report) -> BTreeSet<NodeId> {
+    let peer = |kind| if let SignalKind::Lagging(peer) = kind { Some(peer) } else { None };
+    report.signals.iter().filter_map(|signal| peer(signal.kind)).collect()
 }
 
 pub async fn serve(cluster: &Arc<Cluster>, stream: Stream) -> Result<(), LinkError> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use epsilon_control::MemberState;
 use epsilon_control::message::Purpose;
 use epsilon_link::{FrameReader, LinkError, Stream, append_frame};
 use epsilon_replication::Message;
@@ -71,6 +72,10 @@ pub async fn run(cluster: &Cluster, peer: &Peer, stream: Stream) {
         () = async { _ = generations.wait_for(|&latest| latest != generation).await } => None,
     };
     tracing::debug!(peer = %peer.id, ?hung_up, "replication session closed");
+    let serves = |id| node.map.load().member(id).is_some_and(|member| member.state != MemberState::Released);
+    if serves(node.id) && serves(peer.id) {
+        node.meters.broken_sessions.inc();
+    }
     peer.set_heard(false);
     node.each_shard().for_each(|mut shard| shard.replicator.on_disconnect(peer.id));
     if hung_up.is_some() {

@@ -128,6 +128,7 @@ fn a_webhook_empties_every_tier_of_every_node_and_an_unsigned_or_replayed_one_re
     for (node, (headers, body)) in cluster.nodes().zip(&requests) {
         assert_eq!(post(node, "shop", headers, body), (200, r#"{"state":"applied"}"#.to_owned()));
     }
+    assert_eq!(total(&cluster, "delay_seconds_count"), 3);
     assert_just_the_doomed_are_gone(&cluster);
 
     cluster.kill(2);

@@ -21,6 +21,7 @@ mod invalidation;
 mod limit;
 mod login;
 mod memory;
+mod metrics;
 mod network;
 mod origins;
 mod policies;

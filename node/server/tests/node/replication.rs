@@ -21,6 +21,7 @@ fn a_briefly_absent_replica_catches_up_without_a_full_copy() {
     cluster.set_flow(1, Flow::Open);
     wait_until("the replica has caught up", || meanwhile.has_copies(&cluster, 2) && before.has_copies(&cluster, 2));
     assert_eq!(copied_bytes(&cluster), copied_before);
+    assert!(cluster.nodes().all(|node| node.metric(r#"epsilon_replication_failures_total{cause="disconnected""#) > 0));
 }
 
 #[test]
@@ -34,6 +35,7 @@ fn a_slow_replica_leaves_the_in_sync_set_rather_than_fill_the_log() {
         assert!(cluster.node(0).metric("epsilon_replication_lag_bytes") < 2 << 20);
         cluster.assignment(data.prefix).in_sync.is_empty()
     });
+    assert!(cluster.node(0).metric(r#"epsilon_replication_failures_total{cause="lagging""#) > 0);
 
     cluster.set_flow(1, Flow::Open);
     cluster.settle();
