@@ -8,6 +8,7 @@
 //! - [`Dataset`] is keys that rest, and [`Load`] keys that keep changing. Both verify every value.
 //! - [`Flood`] is more keys than a node can hold.
 //! - [`tools`] runs the plugin, Helm, and the health checks of Flux and Argo CD.
+//! - [`monitoring`] reads the shipped PodMonitors, alert rules and dashboard.
 //! - [`wait`] waits on conditions.
 
 mod cache;
@@ -17,6 +18,7 @@ mod diagnosis;
 mod flood;
 mod kubernetes;
 mod load;
+pub mod monitoring;
 mod namespace;
 mod objects;
 mod operator;
