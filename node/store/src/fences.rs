@@ -62,6 +62,11 @@ impl Journal for Unheard {
 }
 
 impl Fence {
+    /// A replica may have missed a change of the policies, and so cannot be left to sweep such a fence alone.
+    fn depends_on_rules(&self) -> bool {
+        self.selector.as_ref().is_none_or(|selector| selector.policy.is_some())
+    }
+
     #[inline]
     fn selects(&self, entry: &Entry) -> bool {
         let (database, key) = (entry.database(), entry.key());
@@ -213,8 +218,10 @@ impl Store {
             let (entry, hash) = (self.entry(spot), self.place_of(spot).hash);
             let Some(fence) = self.partitions[partition].fences.barring(hash, entry) else { continue };
             // How far a volume has come in the log decides which copy is restored, so the log must show these too.
-            let is_logged = entry.backing() != Backing::None;
-            self.partitions[partition].fences.standing[fence].removed += 1;
+            let is_on_disk = entry.backing() != Backing::None;
+            let fence = &mut self.partitions[partition].fences.standing[fence];
+            fence.removed += 1;
+            let is_logged = is_on_disk || fence.depends_on_rules();
             self.take_invalidated(spot, is_logged, journal);
         }
     }

@@ -135,6 +135,26 @@ fn leaving_bypass_before_any_upkeep_brings_no_old_value_back() {
 }
 
 #[test]
+fn a_replica_that_has_not_heard_of_a_policy_loses_its_keys_to_bypass_and_to_invalidation() {
+    let in_mode = |mode| [Policy { name: "p".into(), prefixes: vec!["p:".into()], mode, ..Policy::default() }];
+    for is_bypass in [true, false] {
+        let mut primary = Node::with_layout(1, 1, AMPLE_BYTES, &in_mode(Mode::Enabled));
+        let mut replica = Node::with_layout(1, 1, AMPLE_BYTES, &[]);
+        replica.hold_all(Holding::Replica { rank: 1 });
+        ["p:old", "other"].into_iter().for_each(|key| primary.put_tagged(key, 0, Expiry::Never));
+        if is_bypass {
+            primary.set_rules(&in_mode(Mode::Bypass));
+        } else {
+            let selector = Selector { policy: Some("p".into()), ..Selector::everything() };
+            primary.stores[0].invalidate(0, 1, &selector, &mut primary.effects);
+        }
+        primary.settle();
+        primary.effects.0.drain(..).for_each(|(partition, effect)| replica.stores[0].apply(partition, &effect));
+        assert_eq!(replica.visible(), ["other"]);
+    }
+}
+
+#[test]
 fn an_expired_value_is_kept_unseen_for_its_origin_but_never_past_ttl_max() {
     let origin = Origin {
         source: OriginSource::Http { url: String::new(), headers: Vec::new() },
