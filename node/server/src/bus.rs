@@ -67,6 +67,11 @@ impl Bus {
         }
     }
 
+    /// Whether the peer's link to this node is open. Copies of its keys are dropped when that ends.
+    pub fn hears(&self, peer: NodeId) -> bool {
+        self.heard.lock().contains_key(&peer)
+    }
+
     /// Returns whether there is such a peer.
     pub fn send(&self, to: Ordinal, message: &Message<'_>) -> bool {
         self.outboxes.read().get(&to).map(|outbox| outbox.push(message, None)).is_some()

@@ -41,7 +41,7 @@ pub(super) async fn keep_open(node: Arc<Node>, outbox: Arc<Outbox>) {
     let watch = async {
         loop {
             sleep(node.configuration.load().lease() / 2).await;
-            if !node.bus.heard.lock().contains_key(&peer.id) && owns_keys(&node, peer.id) {
+            if !node.bus.hears(peer.id) && owns_keys(&node, peer.id) {
                 stale_copies::drop_all(&node);
             }
         }

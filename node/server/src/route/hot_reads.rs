@@ -43,6 +43,8 @@ pub fn read<'a>(node: &Node, job: Job<'a>, place: Place, owner: NodeId, wave: &m
             }
         }
         (Lookup::Miss, _) => wave.defer(job, &[place], output.bytes.len()),
+        // Requests may still reach an owner whose invalidations do not come back.
+        (Lookup::Promote(_), _) if !node.bus.hears(owner) => wave.defer(job, &[place], output.bytes.len()),
         (Lookup::Promote(fill), _) => wave.defer_filling(job, place, output.bytes.len(), node.id.ordinal, fill),
     }
 }

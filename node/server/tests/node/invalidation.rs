@@ -1,6 +1,6 @@
 //! `EPSILON.INVALIDATE`, across nodes, tiers and failures.
 
-use crate::harness::{Client, Cluster, Node, Reply, Spec, policy, wait_for, wait_until};
+use crate::harness::{Client, Cluster, Flow, Node, Reply, Spec, policy, wait_for, wait_until};
 
 type Choice = fn(&str) -> bool;
 
@@ -63,6 +63,23 @@ fn the_three_propagations_differ_in_what_they_wait_for_and_a_failover_undoes_non
     assert_eq!(client.call("EPSILON.INVALIDATE PREFIX e: PROPAGATION eventual").field("state"), "queued");
     cluster.kill(2);
     wait_until("both are seen through", || client.call("DBSIZE") == 0);
+}
+
+#[test]
+fn a_node_that_could_not_be_told_of_an_invalidation_keeps_no_copy() {
+    let policies = policy("p", "tiers: [L1, L2], l1: {promoteAfterHits: 1, ttl: 10m}");
+    let cluster = Cluster::start(Spec { nodes: 2, proxied: true, policies, ..Spec::default() });
+    let (mut client, key) = (cluster.client(0), cluster.key_on(1, "p:"));
+    let (get, copies) = (format!("GET {key}"), || cluster.node(0).tier_metric("entries", "p", "L1"));
+    client.call(&format!("SET {key} v"));
+    wait_until("it is copied", || client.call(&get) == "v" && copies() == 1);
+    // Node 0 still reaches the owner, but the owner cannot reach it.
+    cluster.set_flow(0, Flow::Severed);
+    wait_until("the copy is dropped", || copies() == 0);
+    assert_eq!(client.call(&get), "v");
+    let invalidation = format!("EPSILON.INVALIDATE KEY {key} TIMEOUT 30000");
+    assert_eq!(cluster.client(1).call(&invalidation).field("state"), "confirmed");
+    assert_eq!(client.call(&get), Reply::Null);
 }
 
 #[test]
