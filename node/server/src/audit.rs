@@ -72,7 +72,6 @@ impl Actor {
     }
 
     /// An entry of the cluster's `events`.
-    #[cfg_attr(all(), allow(dead_code))]
     pub fn source(name: &str) -> Self {
         Self { user: format!("events/{name}"), ..Self::default() }
     }

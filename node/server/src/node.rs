@@ -270,7 +270,9 @@ impl Node {
         }
         let origins = settings.policies.iter().filter_map(|policy| policy.origin.as_ref());
         let longest_load = origins.map(|origin| Duration::from_millis(origin.timeout_ms)).max();
-        let ends_claims = revised && self.origins.revise(&settings.policies);
+        if revised {
+            self.origins.revise(&settings.policies);
+        }
         self.origins.share_rates(self, &self.map.load());
         self.popularity.retain_policies(|name| rules.named(name).is_some_and(|rule| rule.policy.warmup.is_some()));
         let accounts = Accounts::new(&settings, Some(&before.accounts));
@@ -292,7 +294,7 @@ impl Node {
             shard.replicator.configure(configuration.replication(self.layout));
             if revised {
                 shard.store.set_rules(configuration.rules.clone());
-                shard.replicator.claims.forget(|_| ends_claims);
+                shard.replicator.claims.follow_rules(&before.rules, &configuration.rules);
                 shard.replicator.has_new_fences |= shard.store.is_sweeping();
             }
         }

@@ -35,6 +35,7 @@ const FILL_PATIENCE: Duration = Duration::from_millis(100);
 
 /// `None` until the load has ended.
 pub type Loading = watch::Receiver<Option<Arc<Loaded>>>;
+pub type Tags = Arc<[Box<[u8]>]>;
 
 pub enum Loaded {
     /// `refusal` is why it was not stored, if that was for any reason but a newer write.
@@ -77,7 +78,7 @@ pub struct Load {
     pub token: u64,
     pub purpose: Purpose,
     /// Those of the value that it replaces, which the new one keeps.
-    pub tags: Vec<Box<[u8]>>,
+    pub tags: Tags,
     pub done: watch::Sender<Option<Arc<Loaded>>>,
 }
 
@@ -90,9 +91,8 @@ impl Origins {
         self.by_policy.load().get(&policy.name).cloned()
     }
 
-    /// An origin that has not changed keeps its connections, its breaker and its counters. Returns whether one has
-    /// changed or gone, or its policy's mode has, so that what is on its way from it should not be stored.
-    pub fn revise(&self, policies: &[Policy]) -> bool {
+    /// An origin that has not changed keeps its connections, its breaker and its counters.
+    pub fn revise(&self, policies: &[Policy]) {
         let before = self.by_policy.load_full();
         let revise = |policy: &Policy| {
             let spec = policy.origin.as_ref()?;
@@ -110,15 +110,7 @@ impl Origins {
             };
             Some((policy.name.clone(), source))
         };
-        let after: HashMap<_, _> = policies.iter().filter_map(revise).collect();
-        let is_changed = |(name, old): (&String, &Arc<Source>)| {
-            after
-                .get(name)
-                .is_none_or(|new| !Arc::ptr_eq(&new.origin, &old.origin) || new.policy.mode != old.policy.mode)
-        };
-        let has_changed = before.iter().any(is_changed);
-        self.by_policy.store(Arc::new(after));
-        has_changed
+        self.by_policy.store(Arc::new(policies.iter().filter_map(revise).collect()));
     }
 
     /// A node gets the part of each rate cap that goes with the partitions it leads.
@@ -211,7 +203,12 @@ impl Load {
         let mut shard = node.lock(node.layout.store_of(place.partition), now_ms);
         let (store, recorder) = shard.halves();
         let key = store.key(place, self.database, &self.key);
-        if !recorder.claims.release(&key, self.token, &[], now_ms) || recorder.access(place.partition) != Access::Lead {
+        let has_stood = recorder.claims.release(&key, self.token, &[], now_ms);
+        // A client that keeps a value which the cache does not hold would never hear that it has changed.
+        if matches!(loaded, Loaded::Value { is_stored: false, .. }) && self.done.receiver_count() > 0 {
+            recorder.readers.changed(node, &self.key, 0);
+        }
+        if !has_stood || recorder.access(place.partition) != Access::Lead {
             return;
         }
         let (state, for_ms) = match (self.purpose, loaded) {

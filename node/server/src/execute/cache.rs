@@ -5,7 +5,7 @@ use std::time::Duration;
 use epsilon_commands::{CacheCommand, CommandError, Keyword};
 use epsilon_resp::{Reply, Request, parse_integer};
 use epsilon_store::{Departure, Key};
-use epsilon_values::Value;
+use epsilon_values::{Kind, Value};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::watch;
@@ -59,17 +59,18 @@ impl Executor<'_> {
     fn examine(&mut self, request: Request<'_>, key: &Key<'_>, reply: &mut Reply) -> Result<(), CommandError> {
         let (reach, store) = (Reach::of(request), &self.locks.shard_of(key.place.partition).store);
         let seen = store.sight(key).map(|sighting| Reading::of(&sighting, self.locks.now_ms));
+        let is_collection = store.sight(key).is_some_and(|sighting| sighting.kind != Kind::String);
         let may_load = reach.has(Reach::ORIGIN) && self.rule(key).policy.origin.is_some();
         let may_use =
             |seen: &Reading| seen.in_memory && reach.has(Reach::MEMORY) || seen.on_disk && reach.has(Reach::DISK);
         let (standing, miss) = (self.standing(key), self.miss_reason(key));
         let reading = match seen {
             seen if reach == Reach::DESCRIBE => seen.unwrap_or_else(|| Reading::miss(miss)),
+            Some(seen) if is_collection && seen.status == Status::Hit => return Err(CommandError::WrongType),
             Some(seen) if !may_use(&seen) && may_load => return self.examine_origin(request, key, None, reply),
             Some(seen) if !may_use(&seen) => Reading::miss("tier"),
             Some(seen) if !seen.in_memory => Reading::miss(AWAY),
             seen => match (self.read_as(standing, key), seen) {
-                (Some(Value::Collection(_)), _) => return Err(CommandError::WrongType),
                 (Some(Value::String(value)), Some(seen)) => {
                     seen.encode(value, reply);
                     self.follow_up(standing, key);
@@ -170,8 +171,8 @@ impl Executor<'_> {
         // With nothing cached, waiting for another's value would only make callers take turns.
         let holder = recorder.claims.get(key, now_ms).filter(|_| !is_bypassed).and_then(|claim| {
             let ended: BoxFuture<'static, ()> = match &claim.state {
-                State::Leased(holder) => Box::pin(until_closed(holder.subscribe())),
-                State::Loading(loading) => Box::pin(until_closed(loading.clone())),
+                State::Leased { holder, .. } => Box::pin(until_closed(holder.subscribe())),
+                State::Loading { loading, .. } => Box::pin(until_closed(loading.clone())),
                 State::NotFound | State::Resting => return None,
             };
             Some((ended, claim.until_ms - now_ms))
@@ -186,8 +187,8 @@ impl Executor<'_> {
             }
             return Ok(());
         }
-        let (state, until_ms) = (State::Leased(watch::Sender::new(())), now_ms + options.duration_ms);
-        let token = recorder.claims.make(key, state, until_ms, self.node.max_claim_bytes());
+        let state = State::Leased { holder: watch::Sender::new(()), barred_tags: Vec::new() };
+        let token = recorder.claims.make(key, state, now_ms + options.duration_ms, self.node.max_claim_bytes());
         let token = token.ok_or(CommandError::Invalid("too many requests: this node has no room for another lease"))?;
         if options.waits {
             store.read(key, recorder);

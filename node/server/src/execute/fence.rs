@@ -58,9 +58,14 @@ pub fn invalidate(partition: PartitionId, id: u64, selector: &Selector, locks: &
     let (store, recorder) = locks.shard_of_mut(partition).halves();
     recorder.claims.invalidate(partition, selector, store.rules());
     store.invalidate(partition, id, selector, recorder);
-    if !matches!(store.sweeping(partition, id), Sweeping::Done { .. }) {
-        recorder.has_new_fences = true;
-        node.chores.notify_waiters();
+    match (store.sweeping(partition, id), &selector.target) {
+        // A client may have kept the null of a key that its origin did not have.
+        (Sweeping::Done { removed: 0 }, Target::Key(key)) => recorder.readers.changed(node, key, 0),
+        (Sweeping::Done { .. }, _) => {}
+        (Sweeping::InMemory | Sweeping::OnDisk, _) => {
+            recorder.has_new_fences = true;
+            node.chores.notify_waiters();
+        }
     }
 }
 

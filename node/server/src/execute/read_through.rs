@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Executor, Gap, Job};
-use crate::origins::{Load, Loaded, Loading, Purpose, Source};
+use crate::origins::{Load, Loaded, Loading, Purpose, Source, Tags};
 use crate::shard::claims::State;
 
 /// A claim outlasts its fetch's timeout by this much, for the write that follows.
@@ -181,7 +181,7 @@ impl Executor<'_> {
             _ => None,
         };
         let loading = match shard.replicator.claims.get(key, now_ms).map(|claim| &claim.state) {
-            Some(State::Loading(loading)) => Some(loading.clone()),
+            Some(State::Loading { loading, .. }) => Some(loading.clone()),
             _ => source.clone().and_then(|source| self.start_load(source, key, Purpose::Miss)),
         };
         Wait { load: source.zip(loading), fallback }
@@ -191,9 +191,9 @@ impl Executor<'_> {
         let until_ms = self.locks.now_ms + self.rule(key).policy.origin.as_ref()?.timeout_ms + CLAIM_MARGIN_MS;
         let (store, recorder) = self.locks.shard_of_mut(key.place.partition).halves();
         let (done, loading) = watch::channel(None);
-        let token =
-            recorder.claims.make(key, State::Loading(loading.clone()), until_ms, self.node.max_claim_bytes())?;
-        let tags = store.sight(key).map_or(Vec::new(), |sighting| sighting.notes.tags().map(Box::from).collect());
+        let tags: Tags = store.sight(key).iter().flat_map(|sighting| sighting.notes.tags()).map(Box::from).collect();
+        let state = State::Loading { loading: loading.clone(), tags: tags.clone() };
+        let token = recorder.claims.make(key, state, until_ms, self.node.max_claim_bytes())?;
         let load = Load { source, database: key.database, key: key.bytes.into(), token, purpose, tags, done };
         self.node.in_background(|node| load.run(node));
         Some(loading)
@@ -205,15 +205,29 @@ fn stale_ms(sighting: &Sighting<'_>, now_ms: u64) -> Option<u64> {
     now_ms.checked_sub(sighting.deadline_ms?)
 }
 
-/// Each value has a moment of its own in the first half of the window, so that keys which were written together are
-/// not refreshed together.
 fn is_due(sighting: &Sighting<'_>, percent: u8, key: &Key<'_>, now_ms: u64) -> bool {
     let (Some(deadline_ms), Some(written_ms), Kind::String) =
         (sighting.deadline_ms, sighting.written_ms, sighting.kind)
     else {
         return false;
     };
+    now_ms >= refresh_ms(written_ms, deadline_ms, percent, key.place.identity())
+}
+
+/// Each value has a moment of its own in the first half of the window, so that keys which were written together are
+/// not refreshed together.
+fn refresh_ms(written_ms: u64, deadline_ms: u64, percent: u8, identity: u64) -> u64 {
     let window_ms = deadline_ms.saturating_sub(written_ms) * u64::from(percent) / 100;
-    let delay_ms = xxh3_64(&(key.place.identity() ^ deadline_ms).to_le_bytes()) % (window_ms / 2 + 1);
-    now_ms + window_ms >= deadline_ms + delay_ms
+    deadline_ms - window_ms + xxh3_64(&(identity ^ deadline_ms).to_le_bytes()) % (window_ms / 2 + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn keys_written_together_are_refreshed_all_over_the_first_half_of_the_window() {
+        let seconds: BTreeSet<_> = (0..1000).map(|key| (super::refresh_ms(0, 100_000, 20, key) - 1) / 1000).collect();
+        assert!(seconds.is_superset(&(80..90).collect()) && seconds.is_subset(&(79..90).collect()), "{seconds:?}");
+    }
 }

@@ -11,7 +11,7 @@ use epsilon_store::{Key, Rulebook, Selector, Target};
 use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::origins::Loading;
+use crate::origins::{Loading, Tags};
 
 const CLAIM_OVERHEAD_BYTES: usize = 160;
 /// A load has a task and a request besides.
@@ -34,22 +34,35 @@ pub struct Claim {
     pub until_ms: u64,
     key: Box<[u8]>,
     token: u64,
-    /// Invalidated since it began. Nobody knows yet which tags the value will have.
-    barred_tags: Vec<u64>,
 }
 
 pub enum State {
-    Loading(Loading),
-    /// Those who wait for the holder hear this being dropped.
-    Leased(watch::Sender<()>),
+    Loading {
+        loading: Loading,
+        /// Those that the value will have.
+        tags: Tags,
+    },
+    Leased {
+        /// Those who wait for the holder hear this being dropped.
+        holder: watch::Sender<()>,
+        /// Hashes of those invalidated since it began. Nobody knows yet which tags the value will have.
+        barred_tags: Vec<u64>,
+    },
     NotFound,
     /// The origin was asked in the background a moment ago, and is not to be asked so again yet.
     Resting,
 }
 
+impl State {
+    /// It is only remembered: nobody waits for it.
+    fn is_memo(&self) -> bool {
+        matches!(self, Self::NotFound | Self::Resting)
+    }
+}
+
 impl Claim {
     fn bytes(&self) -> usize {
-        self.key.len() + CLAIM_OVERHEAD_BYTES + if matches!(self.state, State::Loading(_)) { LOAD_BYTES } else { 0 }
+        self.key.len() + CLAIM_OVERHEAD_BYTES + if matches!(self.state, State::Loading { .. }) { LOAD_BYTES } else { 0 }
     }
 }
 
@@ -62,14 +75,12 @@ impl Claims {
     /// Replaces the key's claim, and returns the new one's token. `None`: there is no room.
     pub fn make(&mut self, key: &Key<'_>, state: State, until_ms: u64, max_bytes: usize) -> Option<u64> {
         self.end(key);
-        let claim = Claim { state, until_ms, key: key.bytes.into(), token: fastrand::u64(..), barred_tags: Vec::new() };
+        let claim = Claim { state, until_ms, key: key.bytes.into(), token: fastrand::u64(..) };
         if self.bytes + claim.bytes() > max_bytes {
             // Half at a stroke, so that the next many claims find room.
-            self.retain(|_, claim| matches!(claim.state, State::Loading(_) | State::Leased(_)) || fastrand::bool());
+            self.retain(|_, claim| !claim.state.is_memo() || fastrand::bool());
         }
-        // What is only remembered leaves most of the room to what somebody waits for.
-        let is_memo = matches!(claim.state, State::NotFound | State::Resting);
-        if self.bytes + claim.bytes() > if is_memo { max_bytes / 2 } else { max_bytes } {
+        if self.bytes + claim.bytes() > if claim.state.is_memo() { max_bytes / 2 } else { max_bytes } {
             return None;
         }
         self.bytes += claim.bytes();
@@ -86,17 +97,21 @@ impl Claims {
     /// Ends the claim with this token, and returns whether it was still good for a value with these tags.
     pub fn release(&mut self, key: &Key<'_>, token: u64, tags: &[&[u8]], now_ms: u64) -> bool {
         let Some(claim) = self.get(key, now_ms).filter(|claim| claim.token == token) else { return false };
-        let is_good = !tags.iter().any(|tag| claim.barred_tags.contains(&xxh3_64(tag)));
+        let is_good = match &claim.state {
+            State::Leased { barred_tags, .. } => !tags.iter().any(|tag| barred_tags.contains(&xxh3_64(tag))),
+            _ => true,
+        };
         self.remove(key);
         is_good
     }
 
     pub fn invalidate(&mut self, partition: PartitionId, selector: &Selector, rules: &Rulebook) {
-        let is_ended = |&(.., database): &Name, claim: &mut Claim| match &selector.target {
+        let is_ended = |&(.., database): &Name, claim: &mut Claim| match (&selector.target, &mut claim.state) {
             _ if !selector.reaches(rules, database, &claim.key) => false,
-            Target::Tag(_) if matches!(claim.state, State::NotFound | State::Resting) => false,
-            Target::Tag(tag) if claim.barred_tags.len() < MAX_BARRED_TAGS => {
-                claim.barred_tags.push(xxh3_64(tag));
+            (Target::Tag(_), State::NotFound | State::Resting) => false,
+            (Target::Tag(tag), State::Loading { tags, .. }) => tags.contains(tag),
+            (Target::Tag(tag), State::Leased { barred_tags, .. }) if barred_tags.len() < MAX_BARRED_TAGS => {
+                barred_tags.push(xxh3_64(tag));
                 false
             }
             _ => true,
@@ -107,6 +122,18 @@ impl Claims {
 
     pub fn forget(&mut self, is_forgotten: impl Fn(PartitionId) -> bool) {
         self.retain(|&(partition, ..), _| !is_forgotten(partition));
+    }
+
+    /// Ends the claims on keys that now have another policy, or whose policy has other prefixes, origin or mode.
+    pub fn follow_rules(&mut self, before: &Rulebook, after: &Rulebook) {
+        let mut verdicts = BTreeMap::new();
+        self.retain(|&(.., database), claim| {
+            let classes = (before.classify(database, &claim.key), after.classify(database, &claim.key));
+            *verdicts.entry(classes).or_insert_with(|| {
+                let (old, new) = (&before.rule(classes.0).policy, &after.rule(classes.1).policy);
+                old.name == new.name && old.prefixes == new.prefixes && old.mode == new.mode && old.origin == new.origin
+            })
+        });
     }
 
     pub fn sweep(&mut self, now_ms: u64) {

@@ -10,7 +10,7 @@ use epsilon_control::events::{EventSource, Transport};
 use epsilon_control::message::Password;
 use epsilon_events::signature::sign;
 
-use crate::harness::{Cluster, Node, Reply, Spec, policy, wait_until};
+use crate::harness::{Cluster, Node, Reply, Spec, policy, wait_for, wait_until};
 use brokers::{Broker, Kind};
 
 const SECRET: &str = "whsec_c2VjcmV0IG9mIHRoZSBzaG9wJ3Mgd2ViaG9vaw==";
@@ -130,6 +130,9 @@ fn a_webhook_empties_every_tier_of_every_node_and_an_unsigned_or_replayed_one_re
     }
     assert_eq!(total(&cluster, "delay_seconds_count"), 3);
     assert_just_the_doomed_are_gone(&cluster);
+    let line = wait_for("it is audited", || cluster.node(1).audit().into_iter().find(|line| line["by"] == "tag"));
+    let told = ["user", "source", "reason", "target", "result"].map(|field| line[field].as_str().unwrap());
+    assert_eq!(told, ["events/shop", "shop", "event=recalled", "acme", "confirmed"]);
 
     cluster.kill(2);
     cluster.start_node(2);

@@ -15,7 +15,11 @@ fn put(node: &Node, target: &str, value: impl Into<Vec<u8>>) -> String {
 
 #[test]
 fn a_value_comes_back_with_all_that_was_said_of_it() {
-    let node = Node::start(&["--threads", "2"]);
+    let node = Node::with_policies(&policy("chat", "eviction: {maxGroupsPerOwner: 1}"), &["--threads", "2"]);
+    node.call("GET /api/cache/never").refused(404, "never there");
+    node.client().pipeline(["SET chat:{u}:1:a v", "SET chat:{u}:2:a v"]);
+    wait_until("the older group goes", || node.client().call("DBSIZE") == 1);
+    node.call("GET /api/cache/chat:%7Bu%7D:1:a").refused(404, "evicted");
     let (value, target): (Vec<u8>, _) = ((0..=255).collect(), "/api/cache/a//b+c%20%FF%0D%0A?database=3");
     let written = node.request(&format!("PUT {target}&ttl=1h&tag=red&tag=a%2Cb+c")).header("Content-Type", "text/html");
     let written = written.body(value.clone()).send().expect(204);

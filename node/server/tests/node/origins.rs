@@ -70,15 +70,93 @@ fn a_fetch_never_overwrites_a_write_or_an_invalidation_that_came_after_it_began(
     let changes = ["DEL p:k", "FLUSHDB", "FLUSHALL"].into_iter().chain(invalidations.iter().map(String::as_str));
     for (number, change) in changes.chain(["SET p:k mine"]).enumerate() {
         let mut reader = node.client();
+        reader.pipeline(["HELLO 3", "CLIENT TRACKING ON"]);
         origin.set(|it| it.is_held = true);
         reader.send("GET p:k");
         origin.await_requests(number + 1);
         client.call(change);
         origin.set(|it| it.is_held = false);
         assert_eq!(reader.read(), "k@0");
+        assert_eq!(reader.read().items()[0], "invalidate", "the reader must not keep it either");
         let held = client.call("EPSILON.GET p:k TIERS L2").field("value");
         assert_eq!(held, if change.starts_with("SET") { Reply::Text("mine".into()) } else { Reply::Null }, "{change}");
     }
+}
+
+#[test]
+fn a_read_after_the_invalidation_of_a_tag_does_not_join_a_refresh_from_before() {
+    let origin = Origin::start();
+    let (_node, mut client) = lone(&origin, "staleWhileRevalidate: 10m", "");
+    client.call("EPSILON.SET p:k old PX 1 TAG red");
+    wait_until("it expires", || client.call("EXISTS p:k") == 0);
+    origin.set(|it| it.is_held = true);
+    assert_eq!(client.call("GET p:k"), "old");
+    origin.await_requests(1);
+    origin.set(|it| it.version = 1);
+    assert_eq!(client.call("EPSILON.INVALIDATE TAG red").field("state"), "confirmed");
+    client.send("GET p:k");
+    origin.await_requests(2);
+    origin.set(|it| it.is_held = false);
+    assert_eq!(client.read(), "k@1");
+    assert_eq!(client.call("GET p:k"), "k@1");
+}
+
+#[test]
+fn no_fetch_lease_or_replica_brings_back_what_was_invalidated_at_another_owner() {
+    let origin = Origin::start();
+    let mut cluster = cluster(&origin, "", "");
+    let [fetched, leased, written] = ["p:", "leased:", "written:"].map(|prefix| cluster.key_on(2, prefix));
+    let (mut client, mut reader) = (cluster.client(0), cluster.client(2));
+    let token = client.call(&format!("EPSILON.LEASE {leased} PX 300000")).items()[1].text().to_owned();
+    origin.set(|it| it.is_held = true);
+    reader.send(&format!("GET {fetched}"));
+    origin.await_requests(1);
+
+    // Node 2 keeps running while its partitions go to the others, and then gets them back.
+    cluster.operator.state().goal.replicas = 2;
+    wait_until("they have gone", || cluster.map().partitions.iter().all(|it| it.primary.unwrap().ordinal != 2));
+    assert_eq!(client.call("EPSILON.INVALIDATE ALL TIMEOUT 30000").field("state"), "confirmed");
+    cluster.resize(3);
+    origin.set(|it| it.is_held = false);
+    assert!(reader.read().text().ends_with("@0"));
+    assert_eq!(client.call(&format!("EPSILON.SET {leased} late LEASE {token}")), Reply::Null);
+    assert_eq!(client.call("DBSIZE"), 0);
+
+    client.call(&format!("EPSILON.SET {written} v TAG red DURABILITY replicated")).text();
+    let owner = cluster.primary_of(&written);
+    assert_eq!(client.call("EPSILON.INVALIDATE TAG red TIMEOUT 30000").field("state"), "confirmed");
+    cluster.kill(owner);
+    assert_eq!(cluster.client((owner + 1) % 3).call(&format!("GET {written}")), Reply::Null);
+}
+
+#[test]
+fn a_redis_and_a_file_are_origins_and_a_new_origin_ends_only_its_own_claims() {
+    let old = Node::start(&[]);
+    old.client().pipeline(["SET r:brief one EX 500", "SET r:lasting two"]);
+    let manifests = |table: &str| {
+        policy("r", &format!("origin: {{redis: {{url: \"redis://{}\"}}}}", old.plain))
+            + &policy("f", "origin: {file: {configMapName: data, key: d.csv, keyColumn: code, valueColumn: name}}")
+            + &format!("---\napiVersion: v1\nkind: ConfigMap\nmetadata: {{name: data}}\ndata: {{d.csv: {table:?}}}\n")
+    };
+    let node = Node::with_policies(&manifests("code,name\nJP,Japan\n"), &[]);
+    let mut client = node.client();
+    assert_eq!(client.call("MGET r:brief r:lasting f:JP").items(), ["one", "two", "Japan"]);
+    assert!((1..=500).contains(&client.call("TTL r:brief").integer()) && client.call("TTL r:lasting") == -1);
+    assert_eq!(client.call("MGET f:NO r:none").items(), [Reply::Null, Reply::Null]);
+
+    old.client().call("SET r:list text");
+    client.call("RPUSH r:list item");
+    assert!(client.call("EPSILON.GET r:list TIERS origin").error().starts_with("WRONGTYPE"));
+    let token = client.call("EPSILON.LEASE r:leased PX 300000").items()[1].text().to_owned();
+    std::fs::write(node.policy_file(), manifests("code,name\nNO,Norway\n")).unwrap();
+    wait_until("the new file is read", || client.call("GET f:NO") == "Norway");
+    client.call(&format!("EPSILON.SET r:leased v LEASE {token}")).text();
+
+    let mut tracker = node.client();
+    tracker.pipeline(["HELLO 3", "CLIENT TRACKING ON"]);
+    assert_eq!(tracker.call("GET f:XX"), Reply::Null);
+    client.call("EPSILON.INVALIDATE KEY f:XX");
+    assert_eq!(tracker.read().items()[0], "invalidate");
 }
 
 #[test]
