@@ -36,6 +36,14 @@ fn reference() -> Result<String, std::fmt::Error> {
 }
 
 #[test]
+fn each_of_epsilons_own_commands_has_a_row_on_its_page() {
+    let page = include_str!("../../../../docs/epsilon-commands.md").to_lowercase();
+    for command in all().iter().filter(|command| command.name.starts_with("epsilon.")) {
+        assert!(page.contains(&format!("\n| `{}", command.name)), "{}", command.name);
+    }
+}
+
+#[test]
 fn generated_command_reference_is_current() {
     let page = std::fs::read_to_string(PATH).unwrap();
     let (introduction, _) = page.split_once(MARKER).expect("the page has its marker");
