@@ -106,7 +106,7 @@ compatibility: rocksdb ## Compare replies with Valkey's for SEEDS=1000 or one SE
 	$(if $(SEED),DIFFERENTIAL_SEED=$(SEED),DIFFERENTIAL_SEEDS=$(SEEDS)) CASES=$(abspath $(CASES)) $(CARGO_TEST) \
 		--test node -- --include-ignored compatibility:: $(if $(CASES),,--skip published_cases)
 
-bench: ## Measure one node beside its peers; BENCH="--only pipelined,memory" picks some rows
+bench: ## Measure nodes beside their peers; BENCH="--only pipelined,memory" picks some rows
 	$(call build,release,epsilon-node epsilon-bench)
 	bin/epsilon-bench --node bin/epsilon-node --valkey "$$(python3 e2e/compatibility/yardstick.py)" $(BENCH)
 

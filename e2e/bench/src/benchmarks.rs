@@ -1,24 +1,26 @@
 //! The benchmarks, and the sizes and steps that they have in common.
 
+mod clustered;
 mod footprint;
 mod growth;
 mod invalidation;
 mod misses;
+mod moving;
 mod planning;
 mod speed;
 mod tiers;
 
-use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use crate::contender::{Contender, Product};
-use crate::load::{CONNECTIONS, Load, Operation};
+use crate::fleet::Fleet;
+use crate::load::{CONNECTIONS, Load, Operation, Outcome};
 use crate::machine::Cores;
-use crate::rounds::{FAILED, Samples, alternate};
+use crate::rounds::{FAILED, Samples, interleave};
 use crate::server::{Server, Setup};
 use crate::table::Table;
 
@@ -39,6 +41,14 @@ pub enum Benchmark {
     Large,
     /// SET of new keys into a full cache
     Evicting,
+    /// GET and SET with two data threads, against one
+    Threads,
+    /// SET with two copies, against a primary and its replica
+    Copies,
+    /// GET through any of three nodes, against GET from the owner
+    Forwarding,
+    /// Moving 1 GB to a new node
+    Moving,
     /// Latency of reads from memory and from disk, and of evicting a group
     Tiers,
     /// Time until keys are gone after an event, and after the invalidation of their prefix
@@ -56,6 +66,11 @@ pub enum Benchmark {
 }
 
 impl Benchmark {
+    /// As on the command line.
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
     pub fn needs_servers(self) -> bool {
         self != Self::Planning
     }
@@ -64,11 +79,15 @@ impl Benchmark {
     pub fn measure(self, run: &Run) -> Result<Vec<Table>> {
         Ok(match self {
             Self::Pipelined => vec![speed::pipelined(run)?],
-            Self::Policies => speed::policies(run)?.into_iter().collect(),
+            Self::Policies => run.with_epsilon(speed::policies)?,
             Self::Unpipelined => vec![speed::unpipelined(run)?],
             Self::Large => vec![speed::large(run)?],
             Self::Evicting => vec![speed::evicting(run)?],
-            Self::Tiers => tiers::latencies(run)?.into_iter().collect(),
+            Self::Threads => run.with_epsilon(speed::threads)?,
+            Self::Copies => run.with_epsilon(clustered::two_copies)?,
+            Self::Forwarding => run.with_epsilon(clustered::forwarding)?,
+            Self::Moving => run.with_epsilon(moving::to_new_node)?,
+            Self::Tiers => run.with_epsilon(tiers::latencies)?,
             Self::Invalidation => invalidation::delays(run)?.into_iter().collect(),
             Self::Memory => vec![footprint::entry(run)?],
             Self::Idle => vec![footprint::idle(run)?],
@@ -94,13 +113,25 @@ impl Run {
         self.contenders.iter().find(|contender| contender.product == product)
     }
 
+    fn valkey(&self) -> Result<&Contender> {
+        self.contender(Product::Valkey).context("Valkey is missing")
+    }
+
+    fn with_epsilon(&self, measure: fn(&Self, &Contender) -> Result<Table>) -> Result<Vec<Table>> {
+        let epsilon = self.contender(Product::Epsilon);
+        if epsilon.is_none() {
+            eprintln!("Skipped: it is about Epsilon, and --node is not given");
+        }
+        epsilon.map(|epsilon| measure(self, epsilon)).into_iter().collect()
+    }
+
     /// With a column for each contender.
     fn table(&self, title: &str) -> Table {
         Table::new(title, self.contenders.iter().map(|contender| contender.product.name()))
     }
 
     fn start(&self, contender: &Contender, setup: Setup) -> Result<Server> {
-        Server::start(contender, setup, self.cores.server)
+        Server::start(contender, setup, &[self.cores.server])
     }
 
     /// A server of each contender, to which `keys` keys have been written.
@@ -113,25 +144,41 @@ impl Run {
         self.contenders.iter().map(start).collect()
     }
 
-    /// One round's requests for each second of the server's CPU time.
-    fn speed(&self, load: Load, server: &Server, keys: Range<u64>) -> Result<f64> {
-        Ok(load.sustain(server, keys, self.round_time)?.requests_per_cpu_second())
+    /// By fleet, the figures that `read` takes from a load on the first `keys` keys. A peer that
+    /// [may fail](Server::attempt) does so in its own cells only.
+    fn compare<const N: usize>(
+        &self,
+        load: Load,
+        fleets: &[Fleet],
+        keys: u64,
+        read: impl Fn(&Outcome) -> [f64; N],
+    ) -> Result<[Vec<Samples>; N]> {
+        interleave(self.rounds, fleets, |&fleet| {
+            let outcome = fleet.servers[0].attempt(|| load.sustain(fleet, 0..keys, self.turn_time()))?;
+            Ok(outcome.as_ref().map_or([FAILED; N], &read))
+        })
     }
 
-    /// Resident memory, after time to finish growing a table and to free the buffers of closed connections.
+    /// Requests for each second of the servers' CPU time.
+    fn speeds(&self, load: Load, fleets: &[Fleet], keys: u64) -> Result<Vec<Samples>> {
+        let [speeds] = self.compare(load, fleets, keys, |outcome| [outcome.requests_per_cpu_second()])?;
+        Ok(speeds)
+    }
+
+    fn turn_time(&self) -> Duration {
+        self.round_time / 4
+    }
+
+    /// The memory that a server has taken for itself, after time to finish growing a table and to free the buffers of
+    /// closed connections.
     fn settled_bytes(&self, server: &Server) -> Result<f64> {
         std::thread::sleep(self.round_time);
-        Ok(server.resident_bytes()? as f64)
+        Ok(server.anonymous_bytes()? as f64)
     }
 }
 
-/// As [`alternate`], but a peer that [may fail](Server::attempt) does so in its own cells only.
-fn compare<const N: usize>(
-    rounds: usize,
-    servers: &[Server],
-    measure: impl Fn(&Server) -> Result<[f64; N]>,
-) -> Result<[Vec<Samples>; N]> {
-    alternate(rounds, servers, |server| Ok(server.attempt(|| measure(server))?.unwrap_or([FAILED; N])))
+fn each_alone(servers: &[Server]) -> Vec<Fleet<'_>> {
+    servers.iter().map(Fleet::from).collect()
 }
 
 /// Pipelined SET of keys that all expire at `moment`, rounded down to a second.

@@ -35,6 +35,8 @@ pub struct Contender {
     pub product: Product,
     pub program: PathBuf,
     version: Option<String>,
+    /// Valkey and Redis can be built with several, which differ in speed and in memory.
+    allocator: Option<String>,
 }
 
 /// Epsilon if it is given, Valkey always, and the others if they are on the `PATH`.
@@ -57,17 +59,20 @@ impl Contender {
     fn at(product: Product, program: PathBuf) -> Result<Self> {
         let output = Command::new(&program).arg("--version").output();
         let output = output.with_context(|| format!("cannot run {} as {}", program.display(), product.name()))?;
-        let version = String::from_utf8_lossy(&output.stdout)
+        let said = String::from_utf8_lossy(&output.stdout);
+        let allocator = said.split(' ').find_map(|word| word.strip_prefix("malloc=")).map(str::to_owned);
+        let version = said
             .split([' ', '=', '\n'])
             .find(|word| word.starts_with(|first: char| first.is_ascii_digit()))
             .map(str::to_owned);
-        Ok(Self { product, program, version })
+        Ok(Self { product, program, version, allocator })
     }
 }
 
 impl fmt::Display for Contender {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(self.product.name())?;
-        self.version.iter().try_for_each(|version| write!(formatter, " {version}"))
+        self.version.iter().try_for_each(|version| write!(formatter, " {version}"))?;
+        self.allocator.iter().try_for_each(|allocator| write!(formatter, " (allocator: {allocator})"))
     }
 }

@@ -12,8 +12,9 @@ use anyhow::{Context, Result, bail, ensure};
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
+use crate::fleet::Fleet;
 use crate::protocol::{Batch, Protocol};
-use crate::server::{PATIENCE, Server};
+use crate::server::PATIENCE;
 
 pub const CONNECTIONS: usize = 50;
 const READ_BUFFER_BYTES: usize = 256 << 10;
@@ -36,6 +37,7 @@ pub enum Operation {
 pub struct Outcome {
     requests: u64,
     server_cpu_time: Duration,
+    time: Duration,
     /// Of each batch, in rising order.
     latencies: Vec<Duration>,
 }
@@ -43,6 +45,10 @@ pub struct Outcome {
 impl Outcome {
     pub fn requests_per_cpu_second(&self) -> f64 {
         self.requests as f64 / self.server_cpu_time.as_secs_f64()
+    }
+
+    pub fn requests_per_second(&self) -> f64 {
+        self.requests as f64 / self.time.as_secs_f64()
     }
 
     /// The time within which `share` of the batches were answered.
@@ -58,25 +64,49 @@ pub fn percentile(rising: &[Duration], share: f64) -> Duration {
 }
 
 impl Load {
-    /// Uses each of `keys` once, in order.
-    pub fn sweep(&self, server: &Server, mut keys: Range<u64>) -> Result<Outcome> {
-        self.run(server, |_| keys.next())
+    /// Uses each of `keys` in order: once, or once at each server that takes it.
+    pub fn sweep<'a>(&self, fleet: impl Into<Fleet<'a>>, keys: Range<u64>) -> Result<Outcome> {
+        let fleet = fleet.into();
+        let mut unused = vec![keys; fleet.entrances().len()];
+        let next_key = |entrance: usize, _| unused[entrance].find(|&key| fleet.takes(entrance, key));
+        self.connect(fleet)
+            .and_then(|mut driver| self.measure(&mut driver, fleet, next_key))
+            .with_context(|| fleet.last_words())
     }
 
-    /// Uses keys drawn evenly from `keys`, for `time`.
-    pub fn sustain(&self, server: &Server, keys: Range<u64>, time: Duration) -> Result<Outcome> {
-        let mut random = fastrand::Rng::new();
-        self.run(server, |elapsed| (elapsed < time).then(|| random.u64(keys.clone())))
+    /// Uses keys drawn evenly from `keys` for `time`, after a tenth as long to set up connections and fill the caches.
+    pub fn sustain<'a>(&self, fleet: impl Into<Fleet<'a>>, keys: Range<u64>, time: Duration) -> Result<Outcome> {
+        let (fleet, keys) = (fleet.into(), &keys);
+        let draw_for = |time: Duration| {
+            let mut random = fastrand::Rng::new();
+            move |entrance: usize, elapsed: Duration| {
+                let drawn = std::iter::repeat_with(|| random.u64(keys.clone()));
+                drawn.take_while(|_| elapsed < time).find(|&key| fleet.takes(entrance, key))
+            }
+        };
+        let run = || {
+            let mut driver = self.connect(fleet)?;
+            driver.drive(self, fleet.servers[0].product.protocol(), draw_for(time / 10))?;
+            self.measure(&mut driver, fleet, draw_for(time))
+        };
+        run().with_context(|| fleet.last_words())
     }
 
-    fn run(&self, server: &Server, next_key: impl FnMut(Duration) -> Option<u64>) -> Result<Outcome> {
-        let mut driver = Driver::connect(server.address, self.connections).with_context(|| server.last_words())?;
-        let cpu_time_before = server.cpu_time()?;
-        let (requests, mut latencies) =
-            driver.drive(self, server.product.protocol(), next_key).with_context(|| server.last_words())?;
-        let server_cpu_time = server.cpu_time()?.saturating_sub(cpu_time_before);
+    fn connect(&self, fleet: Fleet) -> Result<Driver> {
+        Driver::connect(&fleet.entrances().iter().map(|server| server.address).collect::<Vec<_>>(), self.connections)
+    }
+
+    fn measure(
+        &self,
+        driver: &mut Driver,
+        fleet: Fleet,
+        next_key: impl FnMut(usize, Duration) -> Option<u64>,
+    ) -> Result<Outcome> {
+        let (cpu_time_before, start) = (fleet.cpu_time()?, Instant::now());
+        let (requests, mut latencies) = driver.drive(self, fleet.servers[0].product.protocol(), next_key)?;
+        let (time, server_cpu_time) = (start.elapsed(), fleet.cpu_time()?.saturating_sub(cpu_time_before));
         latencies.sort_unstable();
-        Ok(Outcome { requests, server_cpu_time, latencies })
+        Ok(Outcome { requests, server_cpu_time, time, latencies })
     }
 
     /// Returns the number of requests, which falls short of the pipeline when the keys run out.
@@ -109,28 +139,34 @@ struct Driver {
 }
 
 impl Driver {
-    fn connect(address: SocketAddr, count: usize) -> Result<Self> {
+    /// The connections are dealt round the `entrances`.
+    fn connect(entrances: &[SocketAddr], count: usize) -> Result<Self> {
         let poll = Poll::new()?;
-        let connect = |index| -> Result<Connection> {
-            let stream = std::net::TcpStream::connect_timeout(&address, PATIENCE)?;
+        let connect = |index: usize| -> Result<Connection> {
+            let entrance = index % entrances.len();
+            let stream = std::net::TcpStream::connect_timeout(&entrances[entrance], PATIENCE)?;
             stream.set_nodelay(true)?;
             stream.set_nonblocking(true)?;
-            let mut stream = TcpStream::from_std(stream);
-            poll.registry().register(&mut stream, Token(index), Interest::READABLE | Interest::WRITABLE)?;
-            Ok(Connection { stream, batch: Batch::default(), sent_bytes: 0, received_bytes: 0, sent_at: None })
+            let (stream, batch) = (TcpStream::from_std(stream), Batch::default());
+            Ok(Connection { stream, entrance, batch, sent_bytes: 0, received_bytes: 0, sent_at: None })
         };
         let connections = (0..count).map(connect).collect::<Result<_>>()?;
         Ok(Self { poll, connections })
     }
 
-    /// Runs until `next_key`, which is told the time since the start, has no more. Returns the number of requests and
-    /// the latency of each batch.
+    /// Runs until `next_key`, which is told a connection's entrance and the time since the start, has no more. Returns
+    /// the number of requests and the latency of each batch.
     fn drive(
         &mut self,
         load: &Load,
         protocol: Protocol,
-        mut next_key: impl FnMut(Duration) -> Option<u64>,
+        mut next_key: impl FnMut(usize, Duration) -> Option<u64>,
     ) -> Result<(u64, Vec<Duration>)> {
+        for (index, connection) in self.connections.iter_mut().enumerate() {
+            connection.sent_at = None;
+            let interest = Interest::READABLE | Interest::WRITABLE;
+            self.poll.registry().register(&mut connection.stream, Token(index), interest)?;
+        }
         let mut events = Events::with_capacity(self.connections.len());
         let (mut buffer, mut drawn) = (vec![0; READ_BUFFER_BYTES], Vec::new());
         let (mut requests, mut latencies) = (0, Vec::new());
@@ -147,7 +183,8 @@ impl Driver {
                 if connection.receive(&mut buffer)? {
                     let now = Instant::now();
                     latencies.extend(connection.sent_at.map(|sent_at| now - sent_at));
-                    let keys = std::iter::from_fn(|| next_key(now - start));
+                    let entrance = connection.entrance;
+                    let keys = std::iter::from_fn(|| next_key(entrance, now - start));
                     requests += load.fill(&mut connection.batch, protocol, keys, &mut drawn);
                     (connection.sent_bytes, connection.received_bytes) = (0, 0);
                     connection.sent_at = Some(Instant::now());
@@ -165,6 +202,7 @@ impl Driver {
 
 struct Connection {
     stream: TcpStream,
+    entrance: usize,
     batch: Batch,
     sent_bytes: usize,
     received_bytes: usize,

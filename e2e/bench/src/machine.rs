@@ -28,6 +28,10 @@ impl Cores {
         ensure!(pinning.status.success(), "taskset failed: {}", String::from_utf8_lossy(&pinning.stderr));
         Ok(Self { load, server })
     }
+
+    pub fn both(self) -> [usize; 2] {
+        [self.server, self.load]
+    }
 }
 
 pub fn describe() -> Result<String> {
@@ -51,6 +55,11 @@ pub fn cpu_time(process_id: u32) -> Result<Duration> {
 
 pub fn resident_bytes(process_id: u32) -> Result<u64> {
     bytes_field(&format!("/proc/{process_id}/status"), "VmRSS")
+}
+
+/// What is resident, but for the files of the program and its libraries.
+pub fn anonymous_bytes(process_id: u32) -> Result<u64> {
+    bytes_field(&format!("/proc/{process_id}/status"), "RssAnon")
 }
 
 fn bytes_field(path: &str, name: &str) -> Result<u64> {

@@ -3,16 +3,20 @@
 //! - [`benchmarks`] says what is measured, and against which targets.
 //! - [`contender`] finds the server programs, and [`server`] runs one on a core that [`machine`] sets aside for it.
 //!   A [`cluster`] is several nodes.
-//! - [`load`] drives a server from another core with requests from [`protocol`], and checks every byte of the replies.
+//! - [`load`] drives a [`fleet`] from another core with requests from [`protocol`], and checks every byte of the replies.
 //! - [`trace`] reads and replays recorded traffic, and [`models`] are the textbook caches that it is also played to.
-//! - [`rounds`] lets the servers take turns, and [`table`] prints the medians.
+//! - [`rounds`] lets the servers take turns, and [`table`] prints the medians. [`page`] saves them, each with its
+//!   [`chart`].
 
 mod benchmarks;
+mod chart;
 mod cluster;
 mod contender;
+mod fleet;
 mod load;
 mod machine;
 mod models;
+mod page;
 mod protocol;
 mod rounds;
 mod server;
@@ -20,13 +24,16 @@ mod table;
 mod trace;
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 
 use benchmarks::{Benchmark, Run};
 use machine::Cores;
+use page::Page;
+
+const CONDITIONS: &str = "conditions";
 
 /// Runs Epsilon beside Valkey, and Redis and memcached where they are installed. Prints Markdown.
 #[derive(Parser)]
@@ -50,10 +57,14 @@ struct Arguments {
     /// A folder of traces, each a .txt or .txt.xz file of one key a line. Without it, `traces` is skipped.
     #[arg(long, value_name = "FOLDER")]
     traces: Option<PathBuf>,
+    /// A page such as docs/benchmarks.md, in which to replace the results. Charts go in a folder beside it.
+    #[arg(long, value_name = "PAGE")]
+    save: Option<PathBuf>,
 }
 
 fn main() -> Result<()> {
-    let Arguments { node, valkey, only, rounds, quick, traces } = Arguments::parse();
+    let Arguments { node, valkey, only, rounds, quick, traces, save } = Arguments::parse();
+    let page = save.map(Page::open).transpose()?;
     let benchmarks = if only.is_empty() { Benchmark::value_variants() } else { &only };
     let needs_servers = benchmarks.iter().any(|benchmark| benchmark.needs_servers());
     let run = Run {
@@ -66,36 +77,52 @@ fn main() -> Result<()> {
         max_trace_requests: if quick { 20_000 } else { usize::MAX },
     };
 
-    print_conditions(&run, quick)?;
-    for benchmark in benchmarks {
-        eprintln!("Running {benchmark:?}");
-        for table in benchmark.measure(&run).with_context(|| format!("the benchmark {benchmark:?} failed"))? {
-            println!("\n{table}");
+    let warning = (quick || cfg!(debug_assertions)).then_some("**A quick run or a debug build: not for quoting.**");
+    let conditions = describe_conditions(&run)?;
+    println!("{conditions}");
+    warning.inspect(|warning| println!("- {warning}"));
+    if let Some(page) = page.as_ref().filter(|_| needs_servers) {
+        page.fill(CONDITIONS, &conditions)?;
+    }
+    let mut failed = Vec::new();
+    for &benchmark in benchmarks {
+        let (name, start) = (benchmark.name(), Instant::now());
+        eprintln!("Running {name}");
+        match benchmark.measure(&run) {
+            Ok(tables) if tables.is_empty() => {}
+            Ok(tables) => {
+                tables.iter().for_each(|table| println!("\n### {}\n\n{table}", table.title));
+                match &page {
+                    Some(page) if page.has_place(&name)? => page.save(&name, warning, &tables)?,
+                    Some(_) => eprintln!("Not saved: the page has no place for {name}"),
+                    None => {}
+                }
+                eprintln!("Done in {} s", start.elapsed().as_secs());
+            }
+            Err(error) => {
+                eprintln!("Failed: {error:#}");
+                failed.push(name);
+            }
         }
     }
+    ensure!(failed.is_empty(), "these benchmarks failed: {}", failed.join(","));
     Ok(())
 }
 
-fn print_conditions(run: &Run, quick: bool) -> Result<()> {
-    println!("- Machine: {}.", machine::describe()?);
+fn describe_conditions(run: &Run) -> Result<String> {
+    let mut lines = vec![format!("- Machine: {}.", machine::describe()?)];
     if !run.contenders.is_empty() {
         let versions: Vec<_> = run.contenders.iter().map(ToString::to_string).collect();
-        println!("- Servers: {}.", versions.join(", "));
-        println!(
-            "- Each runs one worker thread on core {}; the load runs on core {}.",
-            run.cores.server, run.cores.load
-        );
-        println!(
+        lines.push(format!("- Servers: {}.", versions.join(", ")));
+        lines.push(format!(
             "- Unless said: {} keys of {} B, values of {} B, {} connections.",
             run.keys,
             protocol::KEY_BYTES,
             benchmarks::VALUE_BYTES,
             load::CONNECTIONS,
-        );
+        ));
     }
-    println!("- A figure with ± is the median of {} rounds, and half the range of those rounds.", run.rounds);
-    if quick || cfg!(debug_assertions) {
-        println!("- **A quick run or a debug build: these figures are not for quoting.**");
-    }
-    Ok(())
+    lines
+        .push(format!("- A figure with ± is the median of {} rounds, and half the range of those rounds.", run.rounds));
+    Ok(lines.join("\n"))
 }

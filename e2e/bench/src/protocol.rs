@@ -73,6 +73,12 @@ impl Batch {
                     bulk(replies, value(number, value_bytes));
                 }
             }
+            // memcached answers each `get` of a pipeline with a write of its own, but gathers its answers to `mg`.
+            Protocol::Memcached if numbers.len() == 1 => {
+                append(requests, &[b"mg ", &key(numbers[0]), b" v\r\n"]);
+                header(replies, b"VA ", value_bytes);
+                append(replies, &[value(numbers[0], value_bytes), b"\r\n"]);
+            }
             Protocol::Memcached => {
                 append(requests, &[b"get"]);
                 for &number in numbers {

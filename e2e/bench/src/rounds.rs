@@ -5,6 +5,9 @@ use anyhow::Result;
 /// Stands for the figure of a round that its subject could not do.
 pub const FAILED: f64 = f64::NAN;
 
+/// The machine's speed drifts within seconds, so a round of a short measurement is made of this many turns each.
+const TURNS_IN_A_ROUND: usize = 5;
+
 /// One figure, measured at least once.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Samples(Vec<f64>);
@@ -14,11 +17,11 @@ impl Samples {
         Self(vec![figure])
     }
 
-    pub fn has_failed(&self) -> bool {
-        self.0.iter().any(|figure| figure.is_nan())
-    }
-
+    /// [`FAILED`] if any round did.
     pub fn median(&self) -> f64 {
+        if self.0.iter().any(|figure| figure.is_nan()) {
+            return FAILED;
+        }
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
         sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
@@ -28,11 +31,6 @@ impl Samples {
     pub fn spread_percent(&self) -> Option<f64> {
         let range = self.0.iter().copied().reduce(f64::max)? - self.0.iter().copied().reduce(f64::min)?;
         (self.0.len() > 1 && self.median() > 0.0).then(|| 50.0 * range / self.median())
-    }
-
-    /// Each round's figure as a percentage of that round's in `whole`.
-    pub fn percent_of(&self, whole: &Self) -> Self {
-        Self(self.0.iter().zip(&whole.0).map(|(part, whole)| 100.0 * part / whole).collect())
     }
 }
 
@@ -54,6 +52,19 @@ pub fn alternate<Subject, const N: usize>(
     Ok(figures)
 }
 
+/// As [`alternate`], but each round's figure is the mean of several turns.
+pub fn interleave<Subject, const N: usize>(
+    rounds: usize,
+    subjects: &[Subject],
+    measure: impl FnMut(&Subject) -> Result<[f64; N]>,
+) -> Result<[Vec<Samples>; N]> {
+    let mut figures = alternate(rounds * TURNS_IN_A_ROUND, subjects, measure)?;
+    for Samples(turns) in figures.iter_mut().flatten() {
+        *turns = turns.chunks(TURNS_IN_A_ROUND).map(|round| round.iter().sum::<f64>() / round.len() as f64).collect();
+    }
+    Ok(figures)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -68,6 +79,9 @@ mod tests {
         .unwrap();
         assert_eq!(names, [Samples(vec![10.0; 3]), Samples(vec![20.0; 3])]);
         assert_eq!(turns, [Samples(vec![1.0, 4.0, 5.0]), Samples(vec![2.0, 3.0, 6.0])]);
+
+        let mut turns = (1..).map(f64::from);
+        assert_eq!(interleave(2, &[()], |()| Ok([turns.next().unwrap()])).unwrap(), [[Samples(vec![3.0, 8.0])]]);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! One server process: on loopback, pinned to a core, with one worker thread, and no disk unless it is asked for.
+//! One server process: on loopback, pinned, and with one worker thread and no disk unless more is asked for.
 
 use std::cell::Cell;
 use std::fs::{self, File};
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use epsilon_control::data_budget_bytes;
-use redis::InfoDict;
+use redis::{FromRedisValue, InfoDict};
 use tempfile::TempDir;
 
 use crate::contender::{Contender, Product};
@@ -24,8 +24,10 @@ const LOG_FILE: &str = "server.log";
 pub struct Setup<'a> {
     /// The memory for entries: `maxmemory`, or its like.
     pub budget_bytes: u64,
-    /// For Valkey and Redis.
+    /// For Valkey and Redis. The default is the one that costs them least for each request.
     pub maxmemory_policy: &'a str,
+    /// More of the program's own.
+    pub flags: &'a [&'a str],
     /// `CachePolicy` manifests, for Epsilon.
     pub policies: Option<&'a str>,
     /// Whether Epsilon has an L3, in the temporary folder.
@@ -45,7 +47,8 @@ impl Default for Setup<'_> {
     fn default() -> Self {
         Self {
             budget_bytes: data_budget_bytes(1 << 30),
-            maxmemory_policy: "allkeys-lfu",
+            maxmemory_policy: "allkeys-lru",
+            flags: &[],
             policies: None,
             disk: false,
             membership: None,
@@ -59,7 +62,7 @@ pub struct Server {
     pub address: SocketAddr,
     /// Epsilon only.
     pub http_address: SocketAddr,
-    /// Only for a member of a cluster.
+    /// Where the other members of its cluster reach it, if it has one.
     pub internal_address: SocketAddr,
     process: Child,
     folder: TempDir,
@@ -67,13 +70,15 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(contender: &Contender, setup: Setup, core: usize) -> Result<Self> {
+    pub fn start(contender: &Contender, setup: Setup, cores: &[usize]) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         let log = File::create(folder.path().join(LOG_FILE))?;
         let ports = free_ports()?;
         let mut command = Command::new("taskset");
-        command.args(["--cpu-list", &core.to_string()]).arg(&contender.program);
+        let cores: Vec<_> = cores.iter().map(usize::to_string).collect();
+        command.args(["--cpu-list", &cores.join(",")]).arg(&contender.program);
         add_flags(&mut command, contender.product, setup, ports, folder.path())?;
+        command.args(setup.flags);
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"CACHE_")) {
             command.env_remove(name);
         }
@@ -124,6 +129,10 @@ impl Server {
         machine::resident_bytes(self.process.id()).with_context(|| self.last_words())
     }
 
+    pub fn anonymous_bytes(&self) -> Result<u64> {
+        machine::anonymous_bytes(self.process.id()).with_context(|| self.last_words())
+    }
+
     /// For what is not timed. Not for memcached.
     pub fn client(&self) -> Result<redis::Connection> {
         let client = redis::Client::open(format!("redis://{}", self.address))?.get_connection_with_timeout(PATIENCE)?;
@@ -140,17 +149,10 @@ impl Server {
     }
 
     fn await_listener(&mut self) -> Result<()> {
-        let deadline = Instant::now() + PATIENCE;
-        loop {
-            if let Some(status) = self.process.try_wait()? {
-                bail!("it ended before it listened, with {status}");
-            }
-            if TcpStream::connect(self.address).is_ok() {
-                return Ok(());
-            }
-            ensure!(Instant::now() < deadline, "it did not listen on {} within {PATIENCE:?}", self.address);
-            sleep(Duration::from_millis(10));
-        }
+        await_condition(&format!("it to listen on {}", self.address), || match self.process.try_wait()? {
+            Some(status) => bail!("it ended before it listened, with {status}"),
+            None => Ok(TcpStream::connect(self.address).is_ok()),
+        })
     }
 }
 
@@ -166,10 +168,19 @@ pub fn entries(client: &mut redis::Connection) -> Result<u64> {
     Ok(redis::cmd("DBSIZE").query(client)?)
 }
 
-/// A field of `INFO memory`.
-pub fn reported_bytes(client: &mut redis::Connection, field: &str) -> Result<u64> {
-    let info: InfoDict = redis::cmd("INFO").arg("memory").query(client)?;
-    info.get(field).with_context(|| format!("INFO memory has no {field}"))
+/// A field of `INFO`.
+pub fn reported<T: FromRedisValue>(client: &mut redis::Connection, field: &str) -> Result<T> {
+    let info: InfoDict = redis::cmd("INFO").query(client)?;
+    info.get(field).with_context(|| format!("INFO has no {field}"))
+}
+
+pub fn await_condition(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds()? {
+        ensure!(Instant::now() < deadline, "waited {PATIENCE:?} for {what}");
+        sleep(Duration::from_millis(10));
+    }
+    Ok(())
 }
 
 fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16; 4], folder: &Path) -> Result<()> {
@@ -177,7 +188,7 @@ fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16;
     match product {
         Product::Epsilon => {
             command.args(["serve", "--port", &port, "--cluster-port", &cluster_port, "--http-port", &http_port]);
-            command.args(["--threads", "1", "--memory", &quantity(process_limit_bytes(setup.budget_bytes))]);
+            command.args(["--memory", &quantity(process_limit_bytes(setup.budget_bytes))]);
             if setup.disk {
                 command.arg("--data-dir").arg(folder.join("data"));
             }
@@ -194,6 +205,7 @@ fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16;
         }
         Product::Valkey | Product::Redis => {
             command.args(["--bind", "127.0.0.1", "--port", &port, "--save", "", "--dir"]).arg(folder);
+            command.args(["--cluster-port", &internal_port]);
             command.args([
                 "--maxmemory",
                 &setup.budget_bytes.to_string(),
@@ -204,6 +216,8 @@ fn add_flags(command: &mut Command, product: Product, setup: Setup, ports: [u16;
         Product::Memcached => {
             // It will not start as root without a user to become, and ignores the flag otherwise.
             command.args(["--listen", "127.0.0.1", "--port", &port, "--threads", "1", "--user", "nobody"]);
+            // By default it breaks off a pipeline after 20 requests.
+            command.args(["--max-reqs-per-event", "1000"]);
             command.args(["--memory-limit", &setup.budget_bytes.div_ceil(1 << 20).to_string()]);
         }
     }

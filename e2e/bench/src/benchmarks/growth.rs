@@ -1,7 +1,7 @@
 //! Ten times the keys: whether memory and speed keep up, and the longest that a client is kept waiting.
 //!
-//! Pauses are on the clock, so anything else that runs on the machine adds to them. memcached is left out: it frees
-//! expired and flushed entries only as it comes across them, so there is no end to wait for.
+//! Pauses are on the clock, so anything else that runs on the machine adds to them. It takes minutes for each
+//! server, so Valkey is the only peer.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
@@ -9,10 +9,9 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, ensure};
 
 use super::{GET, Run, SET, milliseconds, set_expiring_at};
-use crate::contender::Contender;
+use crate::contender::{Contender, Product};
 use crate::load::Load;
-use crate::protocol::Protocol;
-use crate::rounds::{Samples, alternate};
+use crate::rounds::{Samples, alternate, interleave};
 use crate::server::{Server, Setup, entries};
 use crate::table::{Table, Target};
 
@@ -28,7 +27,7 @@ struct Filled {
 }
 
 pub fn tenfold(run: &Run) -> Result<Table> {
-    let contenders: Vec<_> = run.contenders.iter().filter(|each| each.product.protocol() == Protocol::Resp).collect();
+    let contenders: Vec<_> = [Product::Epsilon, Product::Valkey].into_iter().flat_map(|it| run.contender(it)).collect();
     let fill_both =
         |contender: &&Contender| Ok([fill(run, contender, run.keys)?, fill(run, contender, 10 * run.keys)?]);
     let pairs: Vec<[Filled; 2]> = contenders.iter().map(fill_both).collect::<Result<_>>()?;
@@ -37,10 +36,12 @@ pub fn tenfold(run: &Run) -> Result<Table> {
 
     table.row("resident bytes for an entry", of_each(|[_, large]| large.entry_bytes), Target::None);
     let memory_percent = of_each(|[small, large]| 100.0 * large.entry_bytes / small.entry_bytes);
-    table.row("the same, % of that with a tenth of the keys", memory_percent, Target::AtMost(110.0));
+    table.row("bytes for an entry, % of those with a tenth of the keys", memory_percent, Target::AtMost(110.0));
     for (name, load) in [("GET", GET), ("SET", SET)] {
-        let speed = |filled: &Filled| run.speed(load, &filled.server, 0..filled.keys);
-        let [percent] = alternate(run.rounds, &pairs, |[small, large]| Ok([100.0 * speed(large)? / speed(small)?]))?;
+        let speed = |filled: &Filled| {
+            load.sustain(&filled.server, 0..filled.keys, run.turn_time()).map(|it| it.requests_per_cpu_second())
+        };
+        let [percent] = interleave(run.rounds, &pairs, |[small, large]| Ok([100.0 * speed(large)? / speed(small)?]))?;
         table.row(format!("pipelined {name}, % of the speed with a tenth of the keys"), percent, Target::AtLeast(70.0));
     }
 
@@ -51,13 +52,13 @@ pub fn tenfold(run: &Run) -> Result<Table> {
     for (cause, waits) in [("while filling", growing), ("in FLUSHALL ASYNC", flushing), ("as all expire", expiring)] {
         table.row(format!("longest wait {cause}, in ms"), waits, Target::AtMost(MAX_PAUSE_MS));
     }
-    Ok(table)
+    Ok(table.charted("growth"))
 }
 
 /// Over one connection, so that a wait is the server's pause and not a queue behind other clients.
 fn fill(run: &Run, contender: &Contender, keys: u64) -> Result<Filled> {
     let server = run.start(contender, Setup { budget_bytes: 4 << 30, ..Setup::default() })?;
-    let (start, empty_bytes) = (Instant::now(), server.resident_bytes()? as f64);
+    let (start, empty_bytes) = (Instant::now(), server.anonymous_bytes()? as f64);
     let longest_wait = Load { connections: 1, ..SET }.sweep(&server, 0..keys)?.latency(1.0);
     let filling_time = start.elapsed();
     let entry_bytes = (run.settled_bytes(&server)? - empty_bytes) / keys as f64;

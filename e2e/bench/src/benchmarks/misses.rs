@@ -11,7 +11,7 @@ use crate::contender::{Contender, Product};
 use crate::models;
 use crate::protocol::{KEY_SPACE, key};
 use crate::rounds::Samples;
-use crate::server::{Setup, entries, reported_bytes};
+use crate::server::{Setup, entries, reported};
 use crate::table::{Table, Target};
 use crate::trace::Trace;
 
@@ -31,7 +31,7 @@ pub fn on_traces(run: &Run) -> Result<Vec<Table>> {
         eprintln!("Skipped: --traces is not given");
         return Ok(Vec::new());
     }
-    let valkey = run.contender(Product::Valkey).context("Valkey is missing")?;
+    let valkey = run.valkey()?;
     let epsilon = run.contender(Product::Epsilon);
     let (mut equal_memory, mut equal_entries) = (Vec::new(), Vec::new());
     for path in &run.traces {
@@ -64,7 +64,7 @@ pub fn on_traces(run: &Run) -> Result<Vec<Table>> {
     let close = Summary { label: "points over the better model", compare: |own, best| own - best, at_most: 1.0 };
     let second = tabulate("Equal entries: % of reads that miss", columns, &equal_entries, Target::None);
     let summary = epsilon.map(|_| summarise([(fewer, &equal_memory), (close, &equal_entries)]));
-    Ok([first, second].into_iter().chain(summary).collect())
+    Ok([first.charted("misses-by-memory"), second.charted("misses-by-entries")].into_iter().chain(summary).collect())
 }
 
 /// Gives the server `room_bytes` above what it says it uses when empty.
@@ -79,7 +79,7 @@ fn replay(
     let budget_bytes = room_bytes + empty_bytes(&mut run.start(contender, setup)?.client()?)?;
     let server = run.start(contender, Setup { budget_bytes, ..setup })?;
     let mut client = server.client()?;
-    let limit_bytes = reported_bytes(&mut client, "maxmemory")?;
+    let limit_bytes: u64 = reported(&mut client, "maxmemory")?;
     let name = contender.product.name();
     ensure!(limit_bytes.abs_diff(budget_bytes) <= 1024, "{name} has a maxmemory of {limit_bytes}, not {budget_bytes}");
     let miss_percent = trace.replay(&mut client, VALUE_BYTES).with_context(|| server.last_words())?;
@@ -89,8 +89,8 @@ fn replay(
 /// Valkey allocates a histogram for a command when it is first used, so each that a replay needs is used first.
 fn empty_bytes(client: &mut Connection) -> Result<u64> {
     let key = key(KEY_SPACE - 1);
-    redis::pipe().cmd("SET").arg(&key).arg("").cmd("GET").arg(&key).cmd("INFO").arg("memory").exec(client)?;
-    reported_bytes(client, "used_memory")
+    redis::pipe().cmd("SET").arg(&key).arg("").cmd("GET").arg(&key).cmd("INFO").exec(client)?;
+    reported(client, "used_memory")
 }
 
 /// The percentages of misses on one trace at one size.

@@ -4,47 +4,42 @@
 
 use anyhow::{Result, ensure};
 
-use super::{GET, Run, SET, VALUE_BYTES, compare, milliseconds};
-use crate::contender::Product;
+use super::{GET, Run, SET, VALUE_BYTES, each_alone, milliseconds};
+use crate::contender::{Contender, Product};
 use crate::load::{Load, Operation};
 use crate::protocol::{KEY_SPACE, PREFIXES, Protocol, key, prefix};
-use crate::rounds::Samples;
 use crate::server::{Server, Setup, entries};
 use crate::table::{Table, Target};
 
 const GET_AND_SET: [(&str, Load); 2] = [("GET", GET), ("SET", SET)];
+const NO_POLICIES: &str = "with no policy";
 
 pub fn pipelined(run: &Run) -> Result<Table> {
     let servers = run.start_filled(Setup::default(), run.keys, VALUE_BYTES)?;
-    let mut table = run.table("Pipeline of 32: requests a CPU second");
+    let mut table = run.table("Pipeline of 32");
     for (name, load) in GET_AND_SET {
-        table.row(name, speeds(run, &servers, load, run.keys)?, Target::AtLeastTimesValkey(2.0));
+        let speeds = run.speeds(load, &each_alone(&servers), run.keys)?;
+        table.row(format!("{name}, requests a CPU second"), speeds, Target::AtLeastTimesValkey(2.0));
     }
-    Ok(table)
+    Ok(table.charted("pipelined"))
 }
 
-pub fn policies(run: &Run) -> Result<Option<Table>> {
-    let Some(epsilon) = run.contender(Product::Epsilon) else {
-        eprintln!("Skipped: only Epsilon has policies, and --node is not given");
-        return Ok(None);
-    };
+pub fn policies(run: &Run, epsilon: &Contender) -> Result<Table> {
     let manifests: String = (0..PREFIXES).map(policy).collect();
     let with_policies = Setup { policies: Some(&manifests), ..Setup::default() };
-    let servers = [run.start(epsilon, Setup::default())?, run.start(epsilon, with_policies)?];
+    let servers = [run.start(epsilon, with_policies)?, run.start(epsilon, Setup::default())?];
     for server in &servers {
         SET.sweep(server, 0..run.keys)?;
     }
-    let ttl_seconds: i64 = redis::cmd("TTL").arg(&key(0)).query(&mut servers[1].client()?)?;
+    let ttl_seconds: i64 = redis::cmd("TTL").arg(&key(0)).query(&mut servers[0].client()?)?;
     ensure!(ttl_seconds > 0, "the policies are not in force: a key's TTL is {ttl_seconds}, and should be about a day");
 
-    let mut table = Table::new("100 policies, each with a TTL, pipeline of 32", [Product::Epsilon.name()]);
+    let mut table = Table::new("100 policies, pipeline of 32", [Product::Epsilon.name(), NO_POLICIES]);
     for (name, load) in GET_AND_SET {
-        let speeds = speeds(run, &servers, load, run.keys)?;
-        table.row(format!("{name}, requests a CPU second"), vec![speeds[1].clone()], Target::None);
-        let share = speeds[1].percent_of(&speeds[0]);
-        table.row(format!("{name}, % of the speed with no policies"), vec![share], Target::AtLeast(90.0));
+        let speeds = run.speeds(load, &each_alone(&servers), run.keys)?;
+        table.row(format!("{name}, requests a CPU second"), speeds, Target::AtLeastTimes(0.9, NO_POLICIES));
     }
-    Ok(Some(table))
+    Ok(table.charted("policies"))
 }
 
 fn policy(number: u64) -> String {
@@ -71,32 +66,32 @@ pub fn unpipelined(run: &Run) -> Result<Table> {
     let servers = run.start_filled(Setup::default(), run.keys, VALUE_BYTES)?;
     let mut table = run.table("No pipeline");
     for (name, load) in GET_AND_SET {
-        let [speeds, latencies] = compare(run.rounds, &servers, |server| {
-            let outcome = Load { pipeline: 1, ..load }.sustain(server, 0..run.keys, run.round_time)?;
-            Ok([outcome.requests_per_cpu_second(), milliseconds(outcome.latency(0.99))])
-        })?;
+        let [speeds, latencies] =
+            run.compare(Load { pipeline: 1, ..load }, &each_alone(&servers), run.keys, |outcome| {
+                [outcome.requests_per_cpu_second(), milliseconds(outcome.latency(0.99))]
+            })?;
         table.row(format!("{name}, requests a CPU second"), speeds, Target::AtLeastTimesValkey(1.1));
         table.row(format!("{name}, p99 in ms"), latencies, Target::AtMostTimesValkey(1.0));
     }
-    Ok(table)
+    Ok(table.charted("unpipelined"))
 }
 
 pub fn large(run: &Run) -> Result<Table> {
-    let mut table = run.table("Large requests, no pipeline: requests a CPU second");
+    let mut table = run.table("Large requests, no pipeline");
     let target = Target::AtLeastTimesValkey(1.0);
     for value_bytes in [4_000, 100_000] {
         // About as much memory as the small values take.
         let keys = run.keys * 200 / value_bytes as u64;
         let servers = run.start_filled(Setup::default(), keys, value_bytes)?;
         for (name, load) in GET_AND_SET {
-            let speeds = speeds(run, &servers, Load { value_bytes, pipeline: 1, ..load }, keys)?;
-            table.row(format!("{name} of {} kB, {keys} keys", value_bytes / 1000), speeds, target);
+            let speeds = run.speeds(Load { value_bytes, pipeline: 1, ..load }, &each_alone(&servers), keys)?;
+            table.row(format!("{name} of {} kB, requests a CPU second", value_bytes / 1000), speeds, target);
         }
     }
     let servers = run.start_filled(Setup::default(), run.keys, VALUE_BYTES)?;
     let load = Load { operation: Operation::Get { keys: 100 }, pipeline: 1, ..GET };
-    table.row("MGET of 100 keys", speeds(run, &servers, load, run.keys)?, target);
-    Ok(table)
+    table.row("MGET of 100 keys, requests a CPU second", run.speeds(load, &each_alone(&servers), run.keys)?, target);
+    Ok(table.charted("large"))
 }
 
 pub fn evicting(run: &Run) -> Result<Table> {
@@ -105,8 +100,9 @@ pub fn evicting(run: &Run) -> Result<Table> {
     let budget_bytes = (run.keys * VALUE_BYTES as u64).max(MIN_BUDGET_BYTES);
     // Their values alone would fill it.
     let keys = budget_bytes / VALUE_BYTES as u64;
-    let servers = run.start_filled(Setup { budget_bytes, ..Setup::default() }, keys, VALUE_BYTES)?;
-    let speeds = speeds(run, &servers, SET, KEY_SPACE)?;
+    let setup = Setup { budget_bytes, maxmemory_policy: "allkeys-lfu", ..Setup::default() };
+    let servers = run.start_filled(setup, keys, VALUE_BYTES)?;
+    let speeds = run.speeds(SET, &each_alone(&servers), KEY_SPACE)?;
     for server in servers.iter().filter(|server| server.product.protocol() == Protocol::Resp) {
         let Some(held) = server.attempt(|| entries(&mut server.client()?))? else { continue };
         let name = server.product.name();
@@ -115,13 +111,26 @@ pub fn evicting(run: &Run) -> Result<Table> {
             "{name} holds {held} keys, which is not {budget_bytes} bytes of them"
         );
     }
-    let mut table = run.table("A full cache, pipeline of 32: requests a CPU second");
-    let label = format!("SET of new keys into {} MB; `allkeys-lfu`", budget_bytes / 1_000_000);
+    let mut table = run.table("A full cache, pipeline of 32");
+    let label = format!("SET into {} MB, requests a CPU second", budget_bytes / 1_000_000);
     table.row(label, speeds, Target::AtLeastTimesValkey(2.0));
-    Ok(table)
+    Ok(table.charted("evicting"))
 }
 
-fn speeds(run: &Run, servers: &[Server], load: Load, keys: u64) -> Result<Vec<Samples>> {
-    let [speeds] = compare(run.rounds, servers, |server| Ok([run.speed(load, server, 0..keys)?]))?;
-    Ok(speeds)
+/// A node with two threads has to share one of its cores with the load.
+pub fn threads(run: &Run, epsilon: &Contender) -> Result<Table> {
+    let setup = Setup { flags: &["--threads", "2"], ..Setup::default() };
+    let servers = [Server::start(epsilon, setup, &run.cores.both())?, run.start(epsilon, Setup::default())?];
+    for server in &servers {
+        SET.sweep(server, 0..run.keys)?;
+    }
+    let mut table = Table::new("Data threads, pipeline of 32", ["Epsilon, two threads", "with one"]);
+    for (name, load) in GET_AND_SET {
+        let [on_the_clock, by_cpu] = run.compare(load, &each_alone(&servers), run.keys, |outcome| {
+            [outcome.requests_per_second(), outcome.requests_per_cpu_second()]
+        })?;
+        table.row(format!("{name}, requests a second"), on_the_clock, Target::None);
+        table.row(format!("{name}, requests a CPU second"), by_cpu, Target::None);
+    }
+    Ok(table.charted("threads"))
 }

@@ -26,11 +26,7 @@ struct DiskReads {
     caption: String,
 }
 
-pub fn latencies(run: &Run) -> Result<Option<Table>> {
-    let Some(epsilon) = run.contender(Product::Epsilon) else {
-        eprintln!("Skipped: only Epsilon has tiers, and --node is not given");
-        return Ok(None);
-    };
+pub fn latencies(run: &Run, epsilon: &Contender) -> Result<Table> {
     let (memory, disk, group) = (memory_reads(run, epsilon)?, disk_reads(run, epsilon)?, group_eviction(run, epsilon)?);
     let mut table = Table::new("Tiers: one client, no pipeline", [Product::Epsilon.name()]);
     table.caption(disk.caption);
@@ -38,7 +34,7 @@ pub fn latencies(run: &Run) -> Result<Option<Table>> {
     table.row("GET from L3, p99 in ms", vec![disk.p99_ms], Target::AtMost(10.0));
     table.row("% of those that `INFO` counted as L3 hits", vec![disk.l3_hit_percent], Target::None);
     table.row(format!("SET that evicts a group of {GROUP_KEYS} keys, in ms"), vec![group], Target::AtMost(10.0));
-    Ok(Some(table))
+    Ok(table)
 }
 
 fn memory_reads(run: &Run, epsilon: &Contender) -> Result<Samples> {

@@ -9,7 +9,7 @@ const GET_REQUEST_BYTES: usize = 36;
 /// Reads keys 0 to 2 from a server that answers its requests with `replies`, a byte at a time, and then hangs up.
 fn read_three_keys(replies: Vec<Vec<u8>>) -> Result<(u64, Vec<Duration>)> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-    let mut driver = Driver::connect(listener.local_addr()?, 1)?;
+    let mut driver = Driver::connect(&[listener.local_addr()?], 1)?;
     let (mut stream, _) = listener.accept()?;
     stream.set_nodelay(true)?;
     std::thread::spawn(move || -> std::io::Result<()> {
@@ -20,7 +20,7 @@ fn read_three_keys(replies: Vec<Vec<u8>>) -> Result<(u64, Vec<Duration>)> {
         Ok(())
     });
     let mut keys = 0..3;
-    driver.drive(&GET, Protocol::Resp, |_| keys.next())
+    driver.drive(&GET, Protocol::Resp, |_, _| keys.next())
 }
 
 fn hit(key: u64) -> Vec<u8> {
@@ -58,6 +58,6 @@ fn a_wrong_reply_is_quoted_from_its_start() {
 #[test]
 fn a_percentile_is_the_latency_at_its_rank() {
     let latencies = (1..=200).map(Duration::from_millis).collect();
-    let outcome = Outcome { requests: 200, server_cpu_time: Duration::ZERO, latencies };
+    let outcome = Outcome { requests: 200, server_cpu_time: Duration::ZERO, time: Duration::ZERO, latencies };
     assert_eq!([0.99, 1.0].map(|share| outcome.latency(share).as_millis()), [198, 200]);
 }
