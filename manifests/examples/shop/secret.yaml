@@ -4,5 +4,5 @@ apiVersion: v1
 kind: Secret
 metadata:
   name: catalog-signing-key
-stringData:
-  key: replace-me
+data:
+  key: cmVwbGFjZS1tZQ==  # replace-me

@@ -12,6 +12,7 @@ mod disk_deltas;
 mod disk_encryption;
 mod disk_faults;
 mod events;
+mod examples;
 mod failover;
 mod forwarding;
 mod hot_keys;

@@ -51,13 +51,13 @@ impl Shop {
     }
 }
 
-struct Redis {
+pub struct Redis {
     process: Child,
-    address: SocketAddr,
+    pub address: SocketAddr,
 }
 
 impl Redis {
-    fn start() -> Self {
+    pub fn start() -> Self {
         let address = free_address();
         let mut command = contained("redis-server");
         command.envs(std::env::var_os("PATH").map(|path| ("PATH", path))).stdout(Stdio::null());
@@ -114,7 +114,7 @@ fn job(cache: SocketAddr, plan: &Plan) -> Command {
 }
 
 /// As a person starts it.
-fn by_hand(node: &Node) -> Command {
+pub fn by_hand(node: &Node) -> Command {
     let mut command = warm(node.plain);
     command.arg("--policy").arg(node.policy_file());
     command
@@ -129,7 +129,7 @@ fn finish(child: Child) -> (i32, [u64; 3], String) {
 }
 
 #[track_caller]
-fn succeeds(command: &mut Command, loaded: u64, skipped: u64) {
+pub fn succeeds(command: &mut Command, loaded: u64, skipped: u64) {
     assert_eq!(finish(command.spawn().unwrap()), (0, [loaded, skipped, 0], String::new()));
 }
 

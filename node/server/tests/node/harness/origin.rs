@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use super::wait_until;
 
 pub struct Origin {
-    address: SocketAddr,
+    pub address: SocketAddr,
     state: Arc<watch::Sender<Behaviour>>,
     _runtime: Runtime,
 }
