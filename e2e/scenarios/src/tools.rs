@@ -5,6 +5,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use redis::aio::MultiplexedConnection;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
@@ -45,6 +46,12 @@ impl Plugin<'_> {
         Ok(text)
     }
 
+    /// What a terminal is sent, given settings such as `NO_COLOR=1`.
+    pub async fn on_terminal(&self, settings: &str, command: &str) -> Result<String> {
+        let line = format!("env -u NO_COLOR TERM=xterm {settings} kubectl {}", self.arguments(command).join(" "));
+        run("script", &["--quiet", "--return", "--command", &line, "/dev/null"], "").await
+    }
+
     pub async fn json(&self, command: &str) -> Result<Value> {
         Ok(serde_json::from_str(&self.text(&format!("{command} -o json")).await?)?)
     }
@@ -60,6 +67,14 @@ impl Plugin<'_> {
         let as_expected = outcome.as_ref().is_err_and(|error| error.to_string().contains(phrase));
         ensure!(as_expected, "expected {command} to fail with {phrase:?}: {outcome:?}");
         Ok(())
+    }
+
+    /// A client of the namespace's only cache, which works for as long as the command runs.
+    pub async fn connect(&self) -> Result<(Running, MultiplexedConnection)> {
+        let mut door = self.start("connect")?;
+        let patient = redis::AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+        let client = redis::Client::open(door.line_with("redis://").await?)?;
+        Ok((door, client.get_multiplexed_async_connection_with_config(&patient).await?))
     }
 
     pub fn start(&self, command: &str) -> Result<Running> {

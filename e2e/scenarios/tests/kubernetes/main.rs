@@ -7,6 +7,7 @@ mod autoscaling;
 mod chart;
 mod children;
 mod disk;
+mod examples;
 mod failover;
 mod gitops;
 mod plugin;

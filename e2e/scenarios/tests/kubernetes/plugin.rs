@@ -22,10 +22,7 @@ fn every_command_works_through_a_port_forward() -> Result<()> {
         cache.add_policy("products", "product:", json!({"ttl": {"default": "1h"}})).await?;
         namespace.kubectl(&["wait", "--for=condition=Ready", "cachecluster/shop", "--timeout=90s"]).await?;
 
-        let mut door = plugin.start("connect")?;
-        let patient = redis::AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let client = redis::Client::open(door.line_with("redis://").await?)?;
-        let mut client = client.get_multiplexed_async_connection_with_config(&patient).await?;
+        let (_door, mut client) = plugin.connect().await?;
         client.set(HOT_KEY, "hot").await?;
         for id in 1..PRODUCTS {
             client.set(format!("product:{id}"), "value").await?;
@@ -52,6 +49,10 @@ async fn status(plugin: &Plugin<'_>) -> Result<()> {
         Ok(())
     })
     .await?;
+    for (settings, has_colour) in [("", true), ("NO_COLOR=1", false)] {
+        let shown = plugin.on_terminal(settings, "status").await?;
+        ensure!(shown.contains("\x1b[32m") == has_colour, "{settings}: {shown:?}");
+    }
     plugin.ensure_prints("status shop", &["● Running", "2/2 nodes ready", "shop-1", "MEMORY", "LAG"]).await
 }
 

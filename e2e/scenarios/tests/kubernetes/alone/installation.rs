@@ -49,7 +49,12 @@ fn helm_installs_for_a_list_of_namespaces_upgrades_the_crds_and_leaves_the_cache
         cache.status().await?;
         first.objects(Kind::CACHE_POLICY).get("products").await?;
         cache.ensure_pods_are(&pods).await?;
-        data.ensure_intact(&cache).await
+        data.ensure_intact(&cache).await?;
+
+        helm(&[&["install"], &release[..], &[&manifest_path("helm/epsilon"), "--set=replicas=1"]].concat()).await?;
+        cache.add_policy("sessions", "session:", json!({})).await?;
+        data.ensure_intact(&cache).await?;
+        helm(&[&["uninstall"], &release[..]].concat()).await.map(drop)
     })
 }
 
