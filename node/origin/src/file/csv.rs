@@ -13,6 +13,8 @@ use super::{Cause, Flaw, places_of, text};
 const SEPARATORS: [char; 4] = ['|', '\t', ';', ','];
 /// How many lines of titles and notes may stand above the header.
 const MAX_TITLE_LINES: usize = 50;
+/// As spreadsheets begin a row of sums. In lower case, such a word is more likely a key.
+const TOTALS: [&str; 7] = ["Total", "Totals", "TOTAL", "TOTALS", "Grand Total", "Grand total", "Sum"];
 
 pub fn read(text: &str, table: &Table, rows: &mut Builder) -> Result<(), Flaw> {
     let (header, mut records) = find_header(text, table)?;
@@ -25,6 +27,7 @@ pub fn read(text: &str, table: &Table, rows: &mut Builder) -> Result<(), Flaw> {
     // Some programs leave out a row's last fields if they are empty, but a lone field is a note or a cut-off row.
     let needed = (key_place.max(value_place.unwrap_or(1)) + 1).min(expected);
 
+    let mut totals_line = None;
     while let Some(row) = records.read()? {
         let is_header_again = row.width() == expected && row.fields[..expected] == header.fields[..expected];
         if row.width() == 0 || is_header_again {
@@ -36,10 +39,11 @@ pub fn read(text: &str, table: &Table, rows: &mut Builder) -> Result<(), Flaw> {
         if row.fields.len() < needed {
             return Err((row.line, Cause::TooFewFields { found: row.fields.len(), expected }));
         }
+        totals_line = TOTALS.contains(&row.fields[0].trim_end_matches(':')).then_some(row.line);
         let value = value_place.map_or_else(|| as_json(&header, &row).into(), |place| row.fields[place].clone());
         rows.push(row.line, &row.fields[key_place], &value)?;
     }
-    Ok(())
+    totals_line.map_or(Ok(()), |line| Err((line, Cause::Totals)))
 }
 
 /// Excel's first line, such as `sep=;`.

@@ -1,15 +1,15 @@
 //! Tables and lists of keys, as people save them.
 //!
 //! `text` undoes the encoding and the line ends, `csv` (split up by `records`) or `json_lines` finds the keys and
-//! values, and [`Rows`] holds them. What cannot be read for sure is a [`FileError`], never a guess.
+//! values, and [`Rows`] holds them. `list` reads keys alone. What cannot be read for sure is a [`FileError`], never a
+//! guess.
 
 mod csv;
 mod json_lines;
+mod list;
 mod records;
 mod rows;
 mod text;
-
-use std::collections::HashSet;
 
 use epsilon_control::origin::Table;
 pub use rows::Rows;
@@ -63,6 +63,10 @@ pub enum Cause {
     TooLarge(usize),
     #[error("this looks like {0}; a list has one key on each line and nothing else")]
     NotAList(&'static str),
+    #[error("most lines have a comma or a semicolon; keep only the column of keys, or put each key in quotes")]
+    SeveralColumns,
+    #[error("the last row looks like a total; remove it or, if it is data, move it up")]
+    Totals,
 }
 
 /// A cause and its line, counted from 1.
@@ -84,33 +88,7 @@ pub fn read_table(bytes: &[u8], table: &Table) -> Result<Rows, FileError> {
 
 /// Reads one key from each line. They keep their order, and each comes once.
 pub fn read_keys(bytes: &[u8], file_name: &str) -> Result<Vec<String>, FileError> {
-    text::decode(bytes, file_name).and_then(|text| keys_of(&text)).map_err(|flaw| located(file_name, flaw))
-}
-
-fn keys_of(text: &str) -> Result<Vec<String>, Flaw> {
-    let mut keys = Vec::new();
-    let mut seen = HashSet::new();
-    for (number, line) in text::filled_lines(text) {
-        if keys.is_empty() {
-            match line.as_bytes() {
-                [b'[' | b'{'] | [b'[' | b'{', b'"' | b'{', ..] => return Err((number, Cause::NotAList("JSON"))),
-                [b'<', b'!' | b'?', ..] | [b'<', b'h', b't', b'm', b'l', ..] => {
-                    return Err((number, Cause::NotAList("a web page")));
-                }
-                _ if csv::announced_separator(line).is_some() => continue,
-                _ => {}
-            }
-        }
-        let key = match line.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
-            Some(quoted) => quoted.replace("\"\"", "\""),
-            None if line.contains('\t') => return Err((number, Cause::NotAList("a table"))),
-            None => line.to_owned(),
-        };
-        if !key.is_empty() && seen.insert(line) {
-            keys.push(key);
-        }
-    }
-    Ok(keys)
+    text::decode(bytes, file_name).and_then(|text| list::read(&text)).map_err(|flaw| located(file_name, flaw))
 }
 
 fn located(file_name: &str, (line, cause): Flaw) -> FileError {

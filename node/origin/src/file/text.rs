@@ -30,8 +30,15 @@ pub fn decode(bytes: &[u8], file_name: &str) -> Result<String, Flaw> {
         .replace("\n\u{feff}", "\n");
     match text.find('\0') {
         Some(offset) => Err((line_after(&text[..offset]), Cause::Nul)),
-        None => Ok(text),
+        None => Ok(without_code_fence(&text).unwrap_or(text)),
     }
+}
+
+/// Of text that was copied from Markdown. The lines keep their numbers.
+fn without_code_fence(text: &str) -> Option<String> {
+    let (above, rest) = text.split_once("```").filter(|(above, _)| above.trim().is_empty())?;
+    let body = rest.split_once('\n')?.1.trim_end().strip_suffix("```")?;
+    Some(format!("{above}\n{body}"))
 }
 
 /// The lines that are not blank, trimmed, with their numbers.

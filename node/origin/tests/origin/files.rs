@@ -45,6 +45,7 @@ fn every_way_of_saving_a_table_gives_the_clean_result() {
         CLEAN.replace("code,short_name", " CODE ,\"Short Name\",notes,,"),
         CLEAN.replace("reich\n", "reich,,\n"),
         format!("{CLEAN}{CLEAN}"),
+        format!("```csv\n{CLEAN}```\n"),
         r#"{"code":"AT","short_name":"Österreich"}
 
            {"Short Name":"Côte d'Ivoire, \"la\"\nRépublique","CODE":"CI"}
@@ -84,7 +85,7 @@ fn without_a_value_column_the_value_is_the_row_as_json() {
 
 #[test]
 fn what_cannot_be_read_for_sure_is_refused_with_its_line_and_cause() {
-    let cases: [(&[u8], usize, Cause); 16] = [
+    let cases: [(&[u8], usize, Cause); 17] = [
         (b" \n", 1, Cause::Empty),
         (b"code,name\nAT,Austria\nBE,Belgium\0\n", 3, Cause::Nul),
         (b"PK\x03\x04", 1, Cause::Binary),
@@ -95,6 +96,7 @@ fn what_cannot_be_read_for_sure_is_refused_with_its_line_and_cause() {
         (b"code,name\nA,\"open\nB,\"z\"\n", 2, Cause::TextAfterQuote),
         (b"code,name\nKR,Korea, South\n", 2, Cause::TooManyFields { found: 3, expected: 2 }),
         (b"code,name\nA,x\nTotal: 1\n", 3, Cause::TooFewFields { found: 1, expected: 2 }),
+        (b"code,name\nA,1\nTotal,1\n,\n", 3, Cause::Totals),
         (b"code,name\n,x\n", 2, Cause::EmptyKey),
         (b"code,name\nA,x\n\nA,y\n", 4, Cause::DuplicateKey(2)),
         (b"{\"code\":1,\"name\":2}\n{\"code\":", 2, Cause::NotJson(8)),
@@ -111,6 +113,14 @@ fn what_cannot_be_read_for_sure_is_refused_with_its_line_and_cause() {
 fn a_list_gives_each_key_once_and_in_order() {
     for bytes in encodings("sep=,\r\n zèbre \r\n\r\n\"a,\"\"b\"\"\"\r{user}:1\nzèbre") {
         assert_eq!(read_keys(&bytes, "top").unwrap(), ["zèbre", "a,\"b\"", "{user}:1"]);
+    }
+    for saved in ["a,\nb,\n,\n", "\"a\";;\nb;;", "```\na\nb\n```", "Top keys\n\na\n# From May\nb"] {
+        assert_eq!(read_keys(saved.as_bytes(), "top").unwrap(), ["a", "b"], "{saved}");
+    }
+    assert_eq!(read_keys(b"a\nb,c\nd,", "top").unwrap_err().line, 2);
+    assert_eq!(read_keys(b"a\nb\nc,d", "top").unwrap(), ["a", "b", "c,d"]);
+    for (text, cause) in [("\"a\",\"1\"\nb,2", Cause::SeveralColumns), ("\"a\nb\"", Cause::UnclosedQuote)] {
+        assert_eq!(read_keys(text.as_bytes(), "top").unwrap_err().cause, cause);
     }
     for other in ["[\"a\",\"b\"]", "<!DOCTYPE html>", "a\t12"] {
         assert!(matches!(read_keys(other.as_bytes(), "top").unwrap_err().cause, Cause::NotAList(_)));

@@ -33,6 +33,10 @@ pub async fn load(Job { plan, input, cache }: Job, progress: &Progress) -> Resul
         Source::KeysIn { path } => {
             let name = path.file_name().unwrap_or_default().to_string_lossy();
             let keys = file::read_keys(&input.file(path)?, &name).map_err(Failure::lasting)?;
+            // A server's list may well be empty at times, but an empty file is an export that failed.
+            if keys.is_empty() {
+                return Err(Failure::Lasting(format!("{name} has no key")));
+            }
             origin::load_listed(batches.await?, keys).await
         }
         Source::File { path, table } => {
