@@ -159,7 +159,9 @@ fn container_failure(container: &ContainerStatus) -> Option<(FailureKind, String
     let (name, state) = (&container.name, container.state.as_ref()?);
     let crashing = |ended: &ContainerStateTerminated| {
         let (reason, code) = (ended.reason.as_deref().unwrap_or("Error"), ended.exit_code);
-        (FailureKind::Crashing, format!("keeps losing its container {name}: {reason}, exit code {code}"))
+        let cause =
+            refusal(ended).filter(|_| name == NODE_CONTAINER).map(|line| format!(": {line}")).unwrap_or_default();
+        (FailureKind::Crashing, format!("keeps losing its container {name}: {reason}, exit code {code}{cause}"))
     };
     if let Some(ended) = &state.terminated {
         return (ended.exit_code != 0 && container.restart_count > 0).then(|| crashing(ended));
@@ -176,6 +178,11 @@ fn container_failure(container: &ContainerStatus) -> Option<(FailureKind, String
         }
         _ => None,
     }
+}
+
+/// A node that will not start says why in a last line of plain text. The lines of JSON before it may name keys.
+fn refusal(ended: &ContainerStateTerminated) -> Option<&str> {
+    ended.message.as_ref()?.lines().last().filter(|line| ended.exit_code == 1 && !line.ends_with('}'))
 }
 
 #[cfg(test)]
