@@ -25,7 +25,15 @@ use crate::children::names::{MANAGED_BY_LABEL, OPERATOR};
 
 const MAX_CONCURRENT_FETCHES: usize = 16;
 const MAX_HELD_BYTES: usize = 32 << 20;
-const TOKEN_TYPE: &str = "kubernetes.io/service-account-token";
+/// No field has a use for one of these, and an origin's Secret is sent to wherever its URL points.
+const FOREIGN_TYPES: [&str; 6] = [
+    "kubernetes.io/service-account-token",
+    "kubernetes.io/dockercfg",
+    "kubernetes.io/dockerconfigjson",
+    "kubernetes.io/ssh-auth",
+    "bootstrap.kubernetes.io/token",
+    "helm.sh/release.v1",
+];
 
 type Found = Result<Arc<Entries>, Unavailable>;
 
@@ -151,8 +159,8 @@ async fn fetch(client: &Client, namespace: &str, reference: Reference) -> (Refer
 }
 
 fn of_secret(secret: Secret) -> Found {
-    if secret.type_.as_deref() == Some(TOKEN_TYPE) {
-        return Err(unusable("is a service account's token, which no resource may name"));
+    if let Some(kind) = secret.type_.as_deref().filter(|kind| FOREIGN_TYPES.contains(kind)) {
+        return Err(unusable(&format!("is of the type {kind}, which no resource may name")));
     }
     entries(&secret.metadata, bytes(secret.data))
 }
@@ -194,7 +202,7 @@ mod tests {
         let (mut unlabelled, mut disowned) = (own.clone(), own.clone());
         (unlabelled.metadata.labels, disowned.metadata.owner_references) = (None, None);
         let plain = Secret { metadata: ObjectMeta::default(), ..own.clone() };
-        let token = Secret { type_: Some(TOKEN_TYPE.to_owned()), ..plain.clone() };
+        let token = Secret { type_: Some(FOREIGN_TYPES[0].to_owned()), ..plain.clone() };
         let verdicts = [own, unlabelled, disowned, token, plain].map(|secret| of_secret(secret).is_ok());
         assert_eq!(verdicts, [false, false, false, false, true]);
     }
