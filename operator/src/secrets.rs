@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use epsilon_crds::ValidCluster;
-use epsilon_link::{AUTHORITIES_FILE, Credentials};
+use epsilon_link::{AUTHORITIES_FILE, CERTIFICATE_FILE, Credentials};
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client, ResourceExt};
@@ -20,7 +20,8 @@ use crate::watch::Caches;
 #[derive(Clone, Debug, PartialEq)]
 pub struct ClusterSecrets {
     pub passwords: Passwords,
-    pub port: ClientPort,
+    /// That of the client ports, if the operator issues it.
+    pub issued_certificate: Option<String>,
     /// For reaching the nodes.
     pub credentials: Credentials,
 }
@@ -63,6 +64,7 @@ pub async fn ensure_secrets(
     let issued = certificates(cluster, authority.as_ref(), node.as_ref(), SystemTime::now())?;
     let mut writes = vec![(issued.authority_secret, authority), (issued.node_secret, node)];
 
+    let mut issued_certificate = None;
     let port = match certificate {
         Certificate::None => ClientPort::Plain,
         Certificate::Given { authorities } => ClientPort::Tls { authorities: authorities.clone() },
@@ -73,6 +75,7 @@ pub async fn ensure_secrets(
             )?;
             let desired = client_port_certificates(cluster, authority.as_ref(), server.as_ref(), SystemTime::now())?;
             let authorities = text(&desired[1], AUTHORITIES_FILE).map(str::to_owned);
+            issued_certificate = text(&desired[1], CERTIFICATE_FILE).map(str::to_owned);
             writes.extend(desired.into_iter().zip([authority, server]));
             ClientPort::Tls { authorities }
         }
@@ -90,7 +93,7 @@ pub async fn ensure_secrets(
         desired.metadata.resource_version = stored.as_ref().and_then(ResourceExt::resource_version);
         apply_child(client, desired, stored.as_ref()).await?;
     }
-    Ok(ClusterSecrets { passwords, port, credentials: issued.operator })
+    Ok(ClusterSecrets { passwords, issued_certificate, credentials: issued.operator })
 }
 
 /// That the watch has not seen a Secret does not show that there is none.

@@ -2,13 +2,14 @@
 //!
 //! - [`Options`] give a `job`: a plan, from the operator or from `manifests`, and the `server`s to speak to.
 //! - Each `source` finds its keys and takes them through `batches`, which paces, retries and counts in `progress`.
-//! - `failure` sorts what goes wrong by whether trying again can help.
+//! - `failure` sorts what goes wrong by whether trying again can help, and `pinned` is TLS to a known certificate.
 
 mod batches;
 mod failure;
 mod job;
 mod manifests;
 mod options;
+mod pinned;
 mod progress;
 mod server;
 mod source;
@@ -30,7 +31,7 @@ const TERMINATION_LOG: &str = "/dev/termination-log";
 const MAX_ERROR_BYTES: usize = 600;
 const LOG_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Prints the [`Outcome`]. The code is 0 for success, 1 for a failure that another run may not meet, and otherwise 2.
+/// Prints the [`Outcome`]. The code is 0 for success, 1 for a failure that is worth another try, and otherwise 2.
 pub fn run(options: Options) -> ExitCode {
     let (started, progress) = (Instant::now(), Progress::default());
     let mut dry_run = options.dry_run;

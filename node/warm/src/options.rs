@@ -32,6 +32,9 @@ pub struct Options {
     /// The authority of the cache's certificate [default: the system's].
     #[arg(long, env = "CACHE_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
+    /// The cache's own certificate: use TLS and accept that one alone, whatever its names and authority.
+    #[arg(long, env = "CACHE_CERTIFICATE_FILE", value_name = "FILE", conflicts_with = "ca_file")]
+    certificate_file: Option<PathBuf>,
     /// The user at a Redis source.
     #[arg(long, env = "CACHE_SOURCE_USERNAME", value_name = "USERNAME")]
     source_username: Option<String>,
@@ -58,8 +61,12 @@ impl Options {
         input.password = credential(self.source_password).map(Password).or(input.password);
 
         let url = if self.url.contains("://") { self.url } else { format!("redis://{}", self.url) };
-        let address = RedisServer { url, username: None, password: credential(self.password).map(Password) };
-        let mut cache = Server::new(Role::Cache, &address, dialer(self.ca_file)?)?;
+        let url = if self.certificate_file.is_some() { url.replacen("rediss://", "redis://", 1) } else { url };
+        // The nodes take theirs as it is, with any line end.
+        let password = self.password.filter(|text| !text.is_empty()).map(Password);
+        let mut cache =
+            Server::new(Role::Cache, &RedisServer { url, username: None, password }, dialer(self.ca_file)?)?;
+        cache.certificate_file = self.certificate_file;
         cache.select(plan.database.into());
         Ok(Job { plan, input, cache })
     }

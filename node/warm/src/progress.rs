@@ -87,10 +87,10 @@ impl Progress {
         })
     }
 
-    /// Another run skips what this one loaded, and so gets further.
+    /// Lasting, or the Job would try again and so outlast the timeout several times over.
     pub fn timed_out(&self, timeout: Duration) -> Failure {
         let cause = self.obstacle.take().or_else(|| Some(self.failure()?.to_string()));
         let cause = cause.unwrap_or_else(|| "raise warmup.timeout, or the origin's requestsPerSecond".to_owned());
-        Failure::Passing(format!("not done within {timeout:?}: {cause}"))
+        Failure::Lasting(format!("not done within {timeout:?}: {cause}"))
     }
 }

@@ -1,5 +1,6 @@
 //! A connection to the cache or to a Redis source, made when it is needed and again after a failure.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use epsilon_control::origin::RedisServer;
@@ -12,6 +13,7 @@ use redis::{
 use tokio::time::timeout;
 
 use crate::failure::Failure;
+use crate::pinned;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -33,12 +35,14 @@ pub struct Server {
     dialer: Dialer,
     connection: Option<MultiplexedConnection>,
     pub reply_timeout: Duration,
+    /// Asks for TLS over a plain endpoint, and for this very certificate.
+    pub certificate_file: Option<PathBuf>,
 }
 
 impl Server {
     pub fn new(role: Role, address: &RedisServer, dialer: Dialer) -> Result<Self, Failure> {
         let endpoint = Endpoint::parse(address).map_err(|error| Failure::of_fetch(role.name(), error))?;
-        Ok(Self { role, endpoint, dialer, connection: None, reply_timeout: REPLY_TIMEOUT })
+        Ok(Self { role, endpoint, dialer, connection: None, reply_timeout: REPLY_TIMEOUT, certificate_file: None })
     }
 
     pub fn select(&mut self, database: u32) {
@@ -72,7 +76,10 @@ impl Server {
 
     async fn connect(&self) -> Result<MultiplexedConnection, Failure> {
         let Self { role, endpoint, dialer, .. } = self;
-        let stream = endpoint.connect(dialer).await.map_err(|error| Failure::of_fetch(role.name(), error))?;
+        let mut stream = endpoint.connect(dialer).await.map_err(|error| Failure::of_fetch(role.name(), error))?;
+        if let Some(file) = &self.certificate_file {
+            stream = pinned::secure(stream, file).await?;
+        }
         let silent_start = RedisConnectionInfo::default().set_skip_set_lib_name();
         let config = AsyncConnectionConfig::new().set_response_timeout(None);
         let connected = MultiplexedConnection::new_with_config(&silent_start, stream, config).await;

@@ -7,7 +7,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta, 
 use kube::Resource;
 
 use super::names::{
-    CLUSTER_LABEL, COMPONENT_LABEL, MANAGED_BY_LABEL, NAME_LABEL, NODE_COMPONENT, OPERATOR, WARMUP_COMPONENT,
+    CLUSTER_LABEL, COMPONENT_LABEL, MANAGED_BY_LABEL, NAME_LABEL, NODE_COMPONENT, OPERATOR, WARMS_LABEL,
+    WARMUP_COMPONENT,
 };
 
 pub fn child_metadata(cluster: &ValidCluster, name: String) -> ObjectMeta {
@@ -52,7 +53,7 @@ pub(super) fn node_labels(cluster: &str) -> BTreeMap<String, String> {
 }
 
 pub(super) fn warmup_labels(cluster: &str) -> BTreeMap<String, String> {
-    labels([(CLUSTER_LABEL, cluster), (COMPONENT_LABEL, WARMUP_COMPONENT)])
+    labels([(WARMS_LABEL, cluster), (COMPONENT_LABEL, WARMUP_COMPONENT)])
 }
 
 pub(super) fn node_selector(cluster: &str) -> LabelSelector {

@@ -10,6 +10,9 @@ pub const NAME_LABEL: &str = "app.kubernetes.io/name";
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 /// On a warm-up's CronJob, Jobs and pods. A policy's name may be too long for a label.
 pub const POLICY_UID_LABEL: &str = "cache.epsilon.dev/policy-uid";
+/// On a warm-up's pods, with the cluster's name. [`CLUSTER_LABEL`] would put them among the nodes for whoever selects
+/// by it, as an anti-affinity or `kubectl wait` does.
+pub const WARMS_LABEL: &str = "cache.epsilon.dev/warms";
 pub const WARMUP_COMPONENT: &str = "warm-up";
 pub const WARMUP_CONTAINER: &str = "warm";
 /// On a pod: when a Secret that it mounts last changed.

@@ -29,8 +29,7 @@ pub(super) fn pod_template(cluster: &ValidCluster, platform: &Platform) -> serde
     if cluster.l3.is_some() {
         template.merge_from(PodTemplateSpec::deserialize(disk(platform))?);
     }
-    if let Some(tls) = &cluster.tls {
-        let secret = tls.secret_name.clone().unwrap_or_else(|| names::issued_secret(&cluster.name));
+    if let Some(secret) = certificate_secret(cluster) {
         template.merge_from(PodTemplateSpec::deserialize(secret_directory("client-tls", &secret, "CACHE_TLS_DIR"))?);
     }
     if let Some(secret) = cluster.l3.as_ref().and_then(|l3| l3.keys_secret_name.as_ref()) {
@@ -52,6 +51,11 @@ pub(super) fn pod_template(cluster: &ValidCluster, platform: &Platform) -> serde
     let annotations = template.metadata.get_or_insert_default().annotations.get_or_insert_default();
     annotations.insert(TEMPLATE_HASH_ANNOTATION.to_owned(), hash);
     Ok(template)
+}
+
+/// That of the client ports, if they have TLS.
+pub(super) fn certificate_secret(cluster: &ValidCluster) -> Option<String> {
+    Some(cluster.tls.as_ref()?.secret_name.clone().unwrap_or_else(|| names::issued_secret(&cluster.name)))
 }
 
 /// Twice the time that a full node takes to hand off single copies. It exits as soon as it has, but a larger figure is

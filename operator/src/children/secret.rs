@@ -29,7 +29,8 @@ pub enum ClientPort {
 
 /// The password is there even while none is required, so that clients can have it before it is.
 pub fn connection_secret(cluster: &ValidCluster, passwords: &Passwords, port: &ClientPort) -> Secret {
-    let uri = server_url(cluster, port, Some(&passwords.present).filter(|_| cluster.auth_required));
+    let uri =
+        server_url(cluster, *port != ClientPort::Plain, Some(&passwords.present).filter(|_| cluster.auth_required));
     let (host, number) = (host(cluster), REDIS_PORT.to_string());
     let mut data = vec![("host", &*host), ("port", &number), (PASSWORD_KEY, &passwords.present.0), (URI_KEY, &uri)];
     if let ClientPort::Tls { authorities: Some(bundle) } = port {
@@ -52,8 +53,8 @@ pub fn stored_port(connection_secret: &Secret) -> Option<ClientPort> {
     Some(if is_secure { ClientPort::Tls { authorities } } else { ClientPort::Plain })
 }
 
-pub(super) fn server_url(cluster: &ValidCluster, port: &ClientPort, password: Option<&Password>) -> String {
-    let scheme = if *port == ClientPort::Plain { "redis" } else { "rediss" };
+pub(super) fn server_url(cluster: &ValidCluster, is_secure: bool, password: Option<&Password>) -> String {
+    let scheme = if is_secure { "rediss" } else { "redis" };
     let login = password.map(|password| format!("default:{}@", utf8_percent_encode(&password.0, NON_ALPHANUMERIC)));
     format!("{scheme}://{}{}:{REDIS_PORT}", login.unwrap_or_default(), host(cluster))
 }

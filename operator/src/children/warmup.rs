@@ -2,7 +2,7 @@
 
 use epsilon_crds::ValidCluster;
 use epsilon_crds::policy::{ValidWarmup, WARMUP_DIRECTORY, WarmupInput};
-use epsilon_link::AUTHORITIES_FILE;
+use epsilon_link::CERTIFICATE_FILE;
 use k8s_openapi::DeepMerge;
 use k8s_openapi::api::batch::v1::{CronJob, CronJobSpec, Job, JobSpec, JobTemplateSpec};
 use k8s_openapi::api::core::v1::PodSpec;
@@ -11,12 +11,12 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::metadata::{child_labels, warmup_labels};
-use super::names::{self, POLICY_UID_LABEL, WARMUP_CONTAINER};
-use super::pod::{NODE_PROGRAM, confinement};
-use super::secret::{ClientPort, PASSWORD_KEY, server_url};
+use super::names::{self, CLUSTER_LABEL, POLICY_UID_LABEL, WARMUP_CONTAINER};
+use super::pod::{NODE_PROGRAM, certificate_secret, confinement};
+use super::secret::{PASSWORD_KEY, server_url};
 use crate::platform::Platform;
 
-const AUTHORITIES_DIRECTORY: &str = "/var/run/epsilon/authorities";
+const CERTIFICATE_DIRECTORY: &str = "/var/run/epsilon/certificate";
 const RETRIES: u8 = 3;
 /// What the program exits with when trying again would not help.
 const HOPELESS_EXIT_CODE: u8 = 2;
@@ -32,7 +32,6 @@ const INHERITED: [&str; 6] =
 pub struct Warming<'a> {
     pub cluster: &'a ValidCluster,
     pub platform: &'a Platform,
-    pub port: &'a ClientPort,
     /// The policy.
     pub owner: OwnerReference,
     pub warmup: &'a ValidWarmup,
@@ -78,6 +77,8 @@ impl Warming<'_> {
         let overlay = &self.cluster.pod_template["spec"];
         let inherited = INHERITED.into_iter().filter_map(|name| Some((name.to_owned(), overlay.get(name)?.clone())));
         pod.merge_from(PodSpec::deserialize(Value::Object(inherited.collect::<Map<_, _>>()))?);
+        let mut labels = self.metadata(String::new()).labels.unwrap_or_default();
+        labels.remove(CLUSTER_LABEL);
         JobSpec::deserialize(json!({
             "backoffLimit": RETRIES,
             "activeDeadlineSeconds": self.warmup.plan.timeout_ms.div_ceil(1000) + DEADLINE_SLACK_SECONDS,
@@ -89,7 +90,7 @@ impl Warming<'_> {
                     "onExitCodes": {"containerName": WARMUP_CONTAINER, "operator": "In", "values": [HOPELESS_EXIT_CODE]},
                 },
             ]},
-            "template": {"metadata": {"labels": self.metadata(String::new()).labels}, "spec": pod},
+            "template": {"metadata": {"labels": labels}, "spec": pod},
         }))
     }
 
@@ -100,7 +101,7 @@ impl Warming<'_> {
         let plan = json!(self.warmup.plan).to_string().replace('$', "$$");
         let mut variables = vec![
             json!({"name": "CACHE_WARM_PLAN", "value": plan}),
-            json!({"name": "CACHE_URL", "value": server_url(self.cluster, self.port, None)}),
+            json!({"name": "CACHE_URL", "value": server_url(self.cluster, self.cluster.tls.is_some(), None)}),
         ];
         let (mut volumes, mut mounts) = (Vec::new(), Vec::new());
         let mut mount = |directory: &str, volume: Value| {
@@ -110,14 +111,15 @@ impl Warming<'_> {
         if self.cluster.auth_required {
             variables.push(from_secret("CACHE_PASSWORD", &connection, PASSWORD_KEY));
         }
-        if let ClientPort::Tls { authorities: Some(_) } = self.port {
-            let items = json!([{"key": AUTHORITIES_FILE, "path": AUTHORITIES_FILE}]);
+        if let Some(secret) = certificate_secret(self.cluster) {
+            // Not its key.
+            let items = json!([{"key": CERTIFICATE_FILE, "path": CERTIFICATE_FILE}]);
+            let file = format!("{CERTIFICATE_DIRECTORY}/{CERTIFICATE_FILE}");
             mount(
-                AUTHORITIES_DIRECTORY,
-                json!({"name": "authorities", "secret": {"secretName": connection, "items": items}}),
+                CERTIFICATE_DIRECTORY,
+                json!({"name": "certificate", "secret": {"secretName": secret, "items": items}}),
             );
-            variables
-                .push(json!({"name": "CACHE_CA_FILE", "value": format!("{AUTHORITIES_DIRECTORY}/{AUTHORITIES_FILE}")}));
+            variables.push(json!({"name": "CACHE_CERTIFICATE_FILE", "value": file}));
         }
         match self.input {
             WarmupInput::Nothing => {}
@@ -170,9 +172,8 @@ mod tests {
         }});
         let keys = LoginKeys { username: None, password: "token".to_owned() };
         let warming = Warming {
-            cluster: &shop(json!({"podTemplate": overlay})),
+            cluster: &shop(json!({"podTemplate": overlay, "tls": {"secretName": "given"}})),
             platform: &platform("epsilon:1"),
-            port: &ClientPort::Tls { authorities: Some("bundle".to_owned()) },
             owner: OwnerReference { name: "products".to_owned(), ..OwnerReference::default() },
             warmup: policy.warmup.as_ref().unwrap(),
             input: &WarmupInput::Login { secret_name: "old".to_owned(), keys },
@@ -182,10 +183,12 @@ mod tests {
         assert_eq!((&scheduled.spec, &scheduled.metadata.unwrap().labels), (&job.spec, &job.metadata.labels));
 
         let template = &json!(job.spec)["template"];
-        assert!(node_labels("shop").iter().any(|(key, value)| template["metadata"]["labels"][key] != *value));
+        assert!(node_labels("shop").iter().all(|(key, value)| template["metadata"]["labels"][key] != *value));
         let (pod, [container]) = (&template["spec"], &template["spec"]["containers"].as_array().unwrap()[..]) else {
             panic!("the nodes' sidecars would keep a Job from ending")
         };
+        let certificate = json!({"secretName": "given", "items": [{"key": "tls.crt", "path": "tls.crt"}]});
+        assert_eq!(pod["volumes"][0]["secret"], certificate);
         assert_eq!(pod["imagePullSecrets"][0]["name"], "pull");
         assert_eq!(
             (&pod["securityContext"]["runAsUser"], &pod["securityContext"]["runAsNonRoot"]),

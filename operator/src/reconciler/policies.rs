@@ -21,7 +21,6 @@ use kube::{Resource, ResourceExt};
 
 use super::report;
 use crate::api_call::CallError;
-use crate::children::secret::ClientPort;
 use crate::conductor::Standing;
 use crate::controller::Context;
 use crate::events::Events;
@@ -49,8 +48,8 @@ pub struct Enforcers<'a> {
     pub disk: Disk,
     /// `None` if it has never had a valid spec.
     pub cluster: Option<&'a ValidCluster>,
-    /// `None` while a warm-up could not count on reaching the nodes.
-    pub open_port: Option<&'a ClientPort>,
+    /// A warm-up can count on reaching the nodes.
+    pub is_open: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]

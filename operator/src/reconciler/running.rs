@@ -155,6 +155,7 @@ impl Running {
         let standing = news.standing.as_deref();
         // During a rollout, some nodes may not yet speak as the connection Secret says.
         let is_open = standing.is_some_and(|standing| !standing.record.targets.is_empty())
+            && !self.inputs.resolved.blocks_pods
             && pods.iter().any(|pod| pod.ready)
             && (self.upkeep.outdated_count() == 0 || self.spec.resource.spec.paused);
         Enforcers {
@@ -162,7 +163,7 @@ impl Running {
             settings_fingerprint: self.settings_fingerprint,
             disk,
             cluster: Some(&self.spec.cluster),
-            open_port: self.secrets.as_ref().filter(|_| is_open).map(|secrets| &secrets.port),
+            is_open,
         }
     }
 
@@ -183,6 +184,8 @@ impl Running {
             let note = format!("The default user has a new password. The one before {fate}.");
             context.events.normal(&*self.spec.resource, "PasswordChanged", note);
         }
+        self.inputs.is_remount_due |=
+            in_use.is_some_and(|in_use| in_use.issued_certificate != secrets.issued_certificate);
         self.secrets = Some(secrets);
         Ok(fetched?)
     }

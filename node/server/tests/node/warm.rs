@@ -262,7 +262,7 @@ fn the_rate_cap_holds_a_run_back_and_a_timeout_reports_how_far_it_came() {
     let (redis, node) = (Redis::start(), Node::with_policies(&policy("p", ""), &[]));
     Client::connect(redis.address).pipeline((0..20).map(|index| format!("SET p:{index} old")));
     let plan = Plan { requests_per_second: Some(1), timeout_ms: 1500, ..redis.plan() };
-    let [loaded, ..] = fails(&mut job(node.plain, &plan), 1, "not done within 1.5s");
+    let [loaded, ..] = fails(&mut job(node.plain, &plan), 2, "not done within 1.5s");
     assert!(loaded <= 2 && node.client().call("DBSIZE").integer() <= 2);
 }
 
@@ -300,6 +300,19 @@ fn a_run_waits_for_its_cache_and_logs_in_over_tls() {
     succeeds(command("sesame").env("SSL_CERT_FILE", &root), 0, 1);
     fails(command("guess").env("CACHE_CA_FILE", &root), 2, "WRONGPASS");
     fails(&mut command("sesame"), 2, "invalid peer certificate");
+
+    // As a Job does it: at an address that the certificate does not name.
+    let pinned = |file: &str| {
+        let mut command = command("sesame");
+        command.env("CACHE_URL", format!("rediss://{address}"));
+        command.env("CACHE_CERTIFICATE_FILE", format!("{}/{file}", certificates.directory()));
+        command
+    };
+    succeeds(&mut pinned("tls.crt"), 0, 1);
+    let mut misled = pinned("middle.crt").spawn().unwrap();
+    let complaint = BufReader::new(misled.stderr.take().unwrap()).lines().nth(1).unwrap().unwrap();
+    misled.kill().and_then(|()| misled.wait()).unwrap();
+    assert!(complaint.contains("another certificate"), "{complaint}");
 }
 
 #[test]

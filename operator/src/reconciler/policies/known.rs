@@ -151,10 +151,8 @@ impl Known {
             Source::File { .. } | Source::Redis { .. } => true,
         };
         let Some(input) = resolved.input.as_ref().filter(|_| is_possible) else { return Order::Suspend };
-        match enforcers.open_port.filter(|_| enforcers.all_apply()).zip(self.resource.controller_owner_ref(&())) {
-            Some((port, owner)) => {
-                Order::Run(Warming { cluster, platform: &context.platform, port, owner, warmup, input })
-            }
+        match self.resource.controller_owner_ref(&()).filter(|_| enforcers.is_open && enforcers.all_apply()) {
+            Some(owner) => Order::Run(Warming { cluster, platform: &context.platform, owner, warmup, input }),
             None => Order::Wait,
         }
     }

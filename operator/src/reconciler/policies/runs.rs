@@ -70,13 +70,23 @@ pub fn end_of(job: &Job) -> Option<&JobCondition> {
 pub fn ended(shown: WarmUpStatus, end: &JobCondition, pods: &[Pod]) -> WarmUpStatus {
     let mut exits: Vec<_> = pods.iter().filter_map(exit_of).collect();
     exits.sort_by_key(|exit| (exit.exit_code == 0, &exit.finished_at));
-    let outcome = exits.iter().rev().find_map(|exit| serde_json::from_str::<Outcome>(exit.message.as_ref()?).ok());
+    let tries = exits.iter().filter_map(|exit| serde_json::from_str::<Outcome>(exit.message.as_ref()?).ok());
+    // A later try skips what the earlier ones loaded.
+    let outcome = tries.reduce(|earlier, later| {
+        let carried = if later.dry_run { 0 } else { earlier.loaded };
+        Outcome {
+            loaded: later.loaded.saturating_add(carried),
+            skipped: later.skipped.saturating_sub(carried),
+            ..later
+        }
+    });
     let count = |of: fn(&Outcome) -> u64| outcome.as_ref().map(|outcome| of(outcome).try_into().unwrap_or(i64::MAX));
     let cause = || {
         let crash = exits.last().map(|exit| {
             format!("its pod exited with code {} ({})", exit.exit_code, exit.reason.as_deref().unwrap_or("Error"))
         });
-        outcome.as_ref().and_then(|outcome| outcome.error.clone()).or(crash).or_else(|| end.message.clone())
+        let silence = || Some(format!("no pod of it ran to an end: {}", end.message.as_ref()?));
+        outcome.as_ref().and_then(|outcome| outcome.error.clone()).or(crash).or_else(silence)
     };
     let (result, message) = match &*end.type_ {
         "Failed" => (FAILED, cause()),
@@ -191,7 +201,7 @@ mod tests {
         let exit = |code: i32, outcome: Value| json!({"exitCode": code, "message": outcome.to_string()});
         let (good, bad) = (exit(0, json!({"loaded": 7})), exit(1, json!({"loaded": 2, "error": "no route"})));
         for (kind, exits, (result, loaded, message)) in [
-            ("Complete", vec![good, bad.clone()], ("Succeeded", Some(7), "")),
+            ("Complete", vec![good, bad.clone()], ("Succeeded", Some(9), "")),
             ("Complete", vec![exit(0, json!({"loaded": 7, "dry_run": true}))], ("DryRun", Some(7), "")),
             ("Failed", vec![bad], (FAILED, Some(2), "no route")),
             (
@@ -199,7 +209,7 @@ mod tests {
                 vec![json!({"exitCode": 137, "reason": "OOMKilled"})],
                 (FAILED, None, "its pod exited with code 137 (OOMKilled)"),
             ),
-            ("Failed", vec![], (FAILED, None, "past its deadline")),
+            ("Failed", vec![], (FAILED, None, "no pod of it ran to an end: past its deadline")),
         ] {
             assert_eq!(told(kind, &exits), (result.to_owned(), loaded, message.to_owned()));
         }
