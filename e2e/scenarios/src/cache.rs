@@ -4,6 +4,7 @@ use anyhow::{Context, Result, ensure};
 use k8s_openapi::ByteString;
 use serde_json::{Value, json};
 
+use crate::tls::Trust;
 use crate::wait::eventually;
 use crate::{Connection, Dataset, Endpoint, Kind, Namespace, NodeInfo, Objects, Pod, Policy, Role};
 
@@ -183,7 +184,9 @@ impl<'a> Cache<'a> {
         let name = host.split_once('.').map_or(&*host, |(name, _domain)| name);
         let service = self.namespace.objects(Kind::SERVICE).get(name).await?;
         let address = serde_json::from_value(service["spec"]["clusterIP"].clone())?;
-        Ok(Endpoint { address, port: field("port")?.parse()?, password: field("password")? })
+        let tls = field("uri")?.starts_with("rediss:").then(|| Trust::new(&host, &field("ca.crt")?)).transpose()?;
+        let (user, password) = ("default".to_owned(), field("password")?);
+        Ok(Endpoint { address, port: field("port")?.parse()?, user, password, tls })
     }
 
     pub async fn endpoint_of(&self, pod: &Pod) -> Result<Endpoint> {

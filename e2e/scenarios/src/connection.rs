@@ -9,6 +9,8 @@ use redis::{
     AsyncConnectionConfig, FromRedisValue, InfoDict, IntoConnectionInfo, Pipeline, RedisConnectionInfo, RedisResult,
 };
 
+use crate::tls::Trust;
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than a node holds a request through a failover.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -18,10 +20,16 @@ const RESPONSE_TIMEOUT: Duration = Duration::from_secs(20);
 pub struct Endpoint {
     pub(crate) address: IpAddr,
     pub(crate) port: u16,
-    pub(crate) password: String,
+    pub user: String,
+    pub password: String,
+    pub(crate) tls: Option<Trust>,
 }
 
-pub struct Connection(MultiplexedConnection);
+pub struct Connection {
+    inner: MultiplexedConnection,
+    /// What the node showed, in DER. Empty without TLS.
+    pub certificate: Vec<u8>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
@@ -42,18 +50,33 @@ pub struct NodeInfo {
 
 impl Endpoint {
     pub async fn connect(&self) -> RedisResult<Connection> {
-        let login = RedisConnectionInfo::default().set_password(&self.password);
-        let target = (self.address.to_string(), self.port).into_connection_info()?.set_redis_settings(login);
+        let login = RedisConnectionInfo::default().set_username(&self.user).set_password(&self.password);
         let timeouts = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(CONNECT_TIMEOUT))
             .set_response_timeout(Some(RESPONSE_TIMEOUT));
-        redis::Client::open(target)?.get_multiplexed_async_connection_with_config(&timeouts).await.map(Connection)
+        if let Some(trust) = &self.tls {
+            let (stream, certificate) = trust.connect((self.address, self.port).into()).await?;
+            let (inner, driver) = MultiplexedConnection::new_with_config(&login, stream, timeouts).await?;
+            tokio::spawn(driver);
+            return Ok(Connection { inner, certificate });
+        }
+        let target = (self.address.to_string(), self.port).into_connection_info()?.set_redis_settings(login);
+        let inner = redis::Client::open(target)?.get_multiplexed_async_connection_with_config(&timeouts).await?;
+        Ok(Connection { inner, certificate: Vec::new() })
+    }
+
+    pub fn with_login(&self, user: &str, password: &str) -> Self {
+        Self { user: user.to_owned(), password: password.to_owned(), ..self.clone() }
+    }
+
+    pub fn without_tls(&self) -> Self {
+        Self { tls: None, ..self.clone() }
     }
 }
 
 impl Connection {
     pub async fn call<T: FromRedisValue>(&mut self, words: &[&str]) -> RedisResult<T> {
-        redis::Cmd::new().arg(words).query_async(&mut self.0).await
+        redis::Cmd::new().arg(words).query_async(&mut self.inner).await
     }
 
     pub async fn get(&mut self, key: &str) -> RedisResult<Option<String>> {
@@ -65,7 +88,7 @@ impl Connection {
     }
 
     pub(crate) async fn send<T: FromRedisValue>(&mut self, pipeline: &Pipeline) -> RedisResult<T> {
-        pipeline.query_async(&mut self.0).await
+        pipeline.query_async(&mut self.inner).await
     }
 
     /// The role and value of this node's own copy of each key.

@@ -4,7 +4,8 @@
 //! - [`scenario`] and [`scenario_alone`] give a test a [`Namespace`], and print what happened in it on a failure.
 //! - [`Kubernetes`] is the local cluster and its faults; [`Operator`] is the operator that runs in it.
 //! - [`Objects`] reads and writes one [`Kind`] as JSON; [`Pod`] is what tests ask of a pod.
-//! - [`Cache`] is a `CacheCluster`, [`Policy`] a `CachePolicy`, and [`Connection`] a client of one node.
+//! - [`Cache`] is a `CacheCluster`, [`Policy`] a `CachePolicy`, and [`Connection`] a client of one node, with
+//!   `tls` if its connection Secret says so.
 //! - [`Dataset`] is keys that rest, and [`Load`] keys that keep changing. Both verify every value.
 //! - [`Flood`] is more keys than a node can hold.
 //! - [`tools`] runs the plugin, Helm, and the health checks of Flux and Argo CD.
@@ -25,6 +26,7 @@ mod operator;
 mod pod;
 mod policy;
 mod scenario;
+mod tls;
 pub mod tools;
 pub mod wait;
 

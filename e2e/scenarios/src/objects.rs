@@ -20,11 +20,14 @@ impl Kind {
     pub const ADMISSION_POLICY: Self = Self::stable("admissionregistration.k8s.io", "ValidatingAdmissionPolicy");
     pub const ADMISSION_BINDING: Self = Self { name: "ValidatingAdmissionPolicyBinding", ..Self::ADMISSION_POLICY };
     pub const CONFIG_MAP: Self = Self::stable("", "ConfigMap");
+    pub const CRON_JOB: Self = Self::stable("batch", "CronJob");
     pub const DEPLOYMENT: Self = Self::stable("apps", "Deployment");
     pub const DISRUPTION_BUDGET: Self = Self::stable("policy", "PodDisruptionBudget");
     pub const EVENT: Self = Self::stable("", "Event");
+    pub const JOB: Self = Self::stable("batch", "Job");
     pub const LEASE: Self = Self::stable("coordination.k8s.io", "Lease");
     pub const NAMESPACE: Self = Self::stable("", "Namespace");
+    pub const NETWORK_POLICY: Self = Self::stable("networking.k8s.io", "NetworkPolicy");
     pub const NODE: Self = Self::stable("", "Node");
     pub const POD: Self = Self::stable("", "Pod");
     pub const SECRET: Self = Self::stable("", "Secret");

@@ -1,8 +1,9 @@
 //! What tests ask of a pod.
 
+use std::fs;
 use std::net::IpAddr;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::Value;
 
 use crate::objects::{items, text};
@@ -43,6 +44,18 @@ impl Pod {
             container_id: container_url.trim_start_matches("containerd://").to_owned(),
             restarts: items(&status["containerStatuses"]).filter_map(|status| status["restartCount"].as_u64()).sum(),
         }
+    }
+
+    /// The local Kubernetes runs on this kernel, so its containers are among this machine's processes.
+    pub fn peak_resident_bytes(&self) -> Result<u64> {
+        let kibibytes = fs::read_dir("/proc")?.flatten().find_map(|process| {
+            let read = |file| fs::read_to_string(process.path().join(file)).ok();
+            read("cgroup").filter(|cgroups| cgroups.contains(&self.container_id))?;
+            read("status")?
+                .lines()
+                .find_map(|line| line.strip_prefix("VmHWM:")?.trim_end_matches("kB").trim().parse::<u64>().ok())
+        });
+        Ok(kibibytes.with_context(|| format!("no process is in the container of {}", self.name))? << 10)
     }
 
     /// Whether `pods` has this pod, with its container not restarted since.

@@ -39,6 +39,16 @@ impl Policy {
         self.await_ready_condition(true, "Applied").await.map(drop)
     }
 
+    /// Waits until the status shows a warm-up with this result whose Job is not that of `earlier`, and returns it.
+    pub async fn await_warm_up(&self, result: &str, earlier: &Value) -> Result<Value> {
+        eventually(&format!("a warm-up of {} to end as {result}", self.name), async || {
+            let run = self.policies.status(&self.name).await?["warmUp"].take();
+            ensure!(run["result"] == result && run["job"] != earlier["job"], "the latest is {run}");
+            Ok(run)
+        })
+        .await
+    }
+
     /// Waits until it is not Ready for this reason, and returns the message.
     pub async fn await_held_back(&self, reason: &str) -> Result<String> {
         self.await_ready_condition(false, reason).await

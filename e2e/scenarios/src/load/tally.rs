@@ -64,6 +64,12 @@ impl Tally {
         Ok(())
     }
 
+    /// The promise through a change that needs no restart: a client sees nothing at all.
+    pub fn ensure_undisturbed(&self) -> Result<()> {
+        ensure!(self.closed_connections.count + self.failures_to_connect.count == 0, "the clients saw {self:#?}");
+        self.ensure_flawless()
+    }
+
     /// The promise through a planned change: a client sees at most a closed connection.
     pub fn ensure_flawless(&self) -> Result<()> {
         ensure!(self.try_again_replies.count + self.unanswered_requests.count == 0, "the clients saw {self:#?}");

@@ -1,11 +1,10 @@
 //! The operator's memory, and how soon it reacts, with many clusters that have no nodes.
 
-use std::fs;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use epsilon_scenarios::wait::within;
-use epsilon_scenarios::{Cache, Kind, Namespace, Objects, Pod, Policy};
+use epsilon_scenarios::{Cache, Kind, Namespace, Objects, Policy};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
@@ -50,7 +49,7 @@ pub async fn measure(namespace: &Namespace, clusters: u16) -> Result<Figures> {
         let of_cluster = reaction(&caches, &cluster, json!({"failover": {"replaceAfter": time}})).await?;
         slowest_reaction = slowest_reaction.max(of_policy).max(of_cluster);
     }
-    let peak_bytes = peak_resident_bytes(&namespace.kubernetes.operator().leader().await?)?;
+    let peak_bytes = namespace.kubernetes.operator().leader().await?.peak_resident_bytes()?;
 
     // Or the next round would be measured while this one is cleared away.
     let namespaces = namespace.kubernetes.objects(Kind::NAMESPACE);
@@ -68,16 +67,4 @@ async fn reaction(objects: &Objects, name: &str, spec: Value) -> Result<Duration
         tokio::time::sleep(POLL_INTERVAL).await;
     }
     Ok(start.elapsed())
-}
-
-/// The local Kubernetes runs on this kernel, so its containers are among this machine's processes.
-fn peak_resident_bytes(pod: &Pod) -> Result<u64> {
-    let kibibytes = fs::read_dir("/proc")?.flatten().find_map(|process| {
-        let read = |file| fs::read_to_string(process.path().join(file)).ok();
-        read("cgroup").filter(|cgroups| cgroups.contains(&pod.container_id))?;
-        read("status")?
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.trim_end_matches("kB").trim().parse::<u64>().ok())
-    });
-    Ok(kibibytes.with_context(|| format!("no process is in the container of {}", pod.name))? << 10)
 }

@@ -3,5 +3,6 @@
 mod hosts;
 mod installation;
 mod memory;
+mod new_operator;
 mod operator_down;
 mod operator_interrupted;
