@@ -7,6 +7,7 @@ mod invalidation;
 mod misses;
 mod moving;
 mod planning;
+mod shop;
 mod speed;
 mod tiers;
 
@@ -53,6 +54,8 @@ pub enum Benchmark {
     Tiers,
     /// Time until keys are gone after an event, and after the invalidation of their prefix
     Invalidation,
+    /// Hit ratio and origin calls of the example shop, with and without warm-up
+    Shop,
     /// Resident memory for an entry with a TTL
     Memory,
     /// Memory and CPU of an empty server
@@ -88,7 +91,8 @@ impl Benchmark {
             Self::Forwarding => run.with_epsilon(clustered::forwarding)?,
             Self::Moving => run.with_epsilon(moving::to_new_node)?,
             Self::Tiers => run.with_epsilon(tiers::latencies)?,
-            Self::Invalidation => invalidation::delays(run)?.into_iter().collect(),
+            Self::Invalidation => run.with_epsilon(invalidation::delays)?,
+            Self::Shop => run.with_epsilon(shop::opening)?,
             Self::Memory => vec![footprint::entry(run)?],
             Self::Idle => vec![footprint::idle(run)?],
             Self::Growth => vec![growth::tenfold(run)?],

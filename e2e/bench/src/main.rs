@@ -2,12 +2,13 @@
 //!
 //! - [`benchmarks`] says what is measured, and against which targets.
 //! - [`contender`] finds the server programs, and [`server`] runs one on a core that [`machine`] sets aside for it.
-//!   A [`cluster`] is several nodes.
+//!   A [`cluster`] is several nodes. It may read through to a [`backend`], and hear of changes by [`webhook`].
 //! - [`load`] drives a [`fleet`] from another core with requests from [`protocol`], and checks every byte of the replies.
 //! - [`trace`] reads and replays recorded traffic, and [`models`] are the textbook caches that it is also played to.
 //! - [`rounds`] lets the servers take turns, and [`table`] prints the medians. [`page`] saves them, each with its
 //!   [`chart`].
 
+mod backend;
 mod benchmarks;
 mod chart;
 mod cluster;
@@ -22,6 +23,7 @@ mod rounds;
 mod server;
 mod table;
 mod trace;
+mod webhook;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};

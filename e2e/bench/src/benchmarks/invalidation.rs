@@ -1,15 +1,12 @@
 //! How long keys outlive an event, and the invalidation of their prefix. These are times on the clock.
 
 use std::collections::HashMap;
-use std::io::{Read, Write};
-use std::net::TcpStream;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use epsilon_control::Policy;
 use epsilon_control::events::{EventRule, EventSource, RuleTarget, Transport};
 use epsilon_control::message::{Password, Settings};
-use epsilon_events::signature::sign;
 use redis::{Commands, Connection, Value};
 
 use super::{Run, SET, milliseconds};
@@ -20,17 +17,14 @@ use crate::protocol::key;
 use crate::rounds::{Samples, alternate};
 use crate::server::{Membership, PATIENCE, Server, Setup, entries};
 use crate::table::{Table, Target};
+use crate::webhook;
 
 const NODES: u16 = 3;
 const EVENTS_IN_A_ROUND: usize = 200;
 const SOURCE: &str = "bench";
 const SECRET: &str = "the benchmark's signing key";
 
-pub fn delays(run: &Run) -> Result<Option<Table>> {
-    let Some(epsilon) = run.contender(Product::Epsilon) else {
-        eprintln!("Skipped: only Epsilon has invalidation, and --node is not given");
-        return Ok(None);
-    };
+pub fn delays(run: &Run, epsilon: &Contender) -> Result<Table> {
     let (event, [gone, reclaimed]) = (event_to_gone(run, epsilon)?, prefix_to_gone(run, epsilon)?);
     let mut table = Table::new("Invalidation", [Product::Epsilon.name()]);
     table.caption(format!(
@@ -40,7 +34,7 @@ pub fn delays(run: &Run) -> Result<Option<Table>> {
     table.row("Event to gone, p99 in ms", vec![event], Target::AtMost(100.0));
     table.row(format!("A prefix of {} keys, until a GET misses, in ms", run.keys), gone, Target::AtMost(50.0));
     table.row("The same, until their memory is reclaimed, in ms", reclaimed, Target::None);
-    Ok(Some(table))
+    Ok(table)
 }
 
 fn event_to_gone(run: &Run, epsilon: &Contender) -> Result<Samples> {
@@ -66,19 +60,8 @@ fn event_to_gone(run: &Run, epsilon: &Contender) -> Result<Samples> {
 fn time_event(node: &Server, clients: &mut [Connection], sku: usize) -> Result<Duration> {
     let (key, body) = (format!("p:{sku}"), format!(r#"{{"sku": {sku}}}"#));
     clients[0].set::<_, _, ()>(&key, "old")?;
-    let timestamp = SystemTime::UNIX_EPOCH.elapsed()?.as_secs().to_string();
-    let signature = sign(SECRET, &key, &timestamp, body.as_bytes()).context("the secret is no key")?;
-    let request = format!(
-        "POST /api/events/{SOURCE} HTTP/1.0\r\nwebhook-id: {key}\r\nwebhook-timestamp: {timestamp}\r\n\
-         webhook-signature: {signature}\r\ncontent-length: {}\r\n\r\n{body}",
-        body.len()
-    );
     let start = Instant::now();
-    let (mut socket, mut response) = (TcpStream::connect(node.http_address)?, String::new());
-    socket.set_read_timeout(Some(PATIENCE))?;
-    socket.write_all(request.as_bytes())?;
-    socket.read_to_string(&mut response)?;
-    ensure!(response.contains("applied"), "the webhook was answered with {response}");
+    webhook::deliver(node.http_address, SOURCE, SECRET, &body)?;
     for client in clients {
         ensure!(client.get::<_, Value>(&key)? == Value::Nil, "{key} has outlived its event");
     }
