@@ -1,5 +1,6 @@
 //! `CLUSTER`: the partition map in the terms of Redis Cluster. Every node is a master of the slots that it leads, and
-//! none is shown as a replica, since replicas take no reads.
+//! none is shown as a replica, since replicas take no reads. A primary that has gone silent is left out, in favour of a
+//! node that can hold its requests until the failover.
 
 use std::fmt::Write;
 use std::net::IpAddr;
@@ -7,11 +8,12 @@ use std::ops::RangeInclusive;
 
 use epsilon_commands::{CommandError, Keyword, write_help};
 use epsilon_control::slot::{SLOT_COUNT, slot_of};
-use epsilon_control::{Epoch, MemberState, NodeId};
+use epsilon_control::{Assignment, Epoch, MemberState, NodeId};
 use epsilon_resp::{Reply, Request, parse_integer};
 
 use super::{Outcome, keyspace};
 use crate::client::{Port, Session};
+use crate::node::Node;
 
 struct Master {
     id: NodeId,
@@ -82,6 +84,14 @@ fn require_cluster_port(session: &Session) -> Outcome {
     }
 }
 
+/// A client that is refused a connection asks for the slots, and gives up within a few tries if it gets the same address.
+/// A copy that still hears the primary redirects to it, so a wrong guess costs only a hop.
+fn master_of(assignment: &Assignment, node: &Node) -> Option<NodeId> {
+    let (is_in_touch, _) = node.peers.leases();
+    let answers = |&id: &NodeId| if id == node.id { is_in_touch } else { node.peers.responsive(id).is_some() };
+    assignment.synced_copies().find(answers).or(assignment.primary)
+}
+
 impl Topology {
     fn of(session: &Session) -> Self {
         let (node, map) = (&session.node, session.node.map.load());
@@ -94,9 +104,8 @@ impl Topology {
         };
         let mut masters: Vec<_> = map.members.iter().map(master).collect();
         for (partition, assignment) in map.assignments() {
-            let Some(master) = masters.iter_mut().find(|master| Some(master.id) == assignment.primary) else {
-                continue;
-            };
+            let id = master_of(assignment, node);
+            let Some(master) = masters.iter_mut().find(|master| Some(master.id) == id) else { continue };
             let slots = node.layout.partitioning.slots(partition);
             match master.slots.last_mut().filter(|last| last.end() + 1 == *slots.start()) {
                 Some(last) => *last = *last.start()..=*slots.end(),

@@ -1,8 +1,9 @@
 //! Nodes that crash, freeze or are cut off.
 
+use epsilon_control::slot::slot_of;
 use epsilon_control::{MemberState, Ordinal};
 
-use crate::harness::{Cluster, Dataset, Flow, Load, Reply, Spec, policy, wait_until};
+use crate::harness::{Client, Cluster, Dataset, Flow, Load, Reply, Spec, policy, wait_until};
 
 const SYNC_DATA: Dataset = Dataset::new("sync:key:", 1000, 20);
 const SHORT_FAILOVER_MS: u64 = 1500;
@@ -31,6 +32,26 @@ fn a_kill_loses_no_sync_write_and_repeats_no_write() {
     assert_eq!((relaxed.surplus, strict.surplus, strict.lost), (0, 0, 0));
     assert!(relaxed.errors.iter().chain(&strict.errors).all(|error| error.starts_with("TRYAGAIN")));
     wait_until("the copies are rebuilt", || SYNC_DATA.has_copies(&cluster, 2));
+}
+
+#[test]
+fn cluster_clients_are_sent_to_a_copy_that_holds_their_requests_until_the_failover() {
+    let mut cluster = Cluster::start(Spec::default());
+    let key = cluster.key_on(1, "key:");
+    let (heir, slot) = (cluster.assignment(&key).in_sync[0].ordinal, i64::from(slot_of(key.as_bytes())));
+    let lists = |cluster: &Cluster, asked: Ordinal, listed: Ordinal| {
+        let slots = Client::connect(cluster.node(asked).cluster).call("CLUSTER SLOTS");
+        let run = slots.items().iter().find(|run| run.items()[1].integer() >= slot).unwrap();
+        run.items()[2].items()[0].text() == cluster.node(listed).cluster.ip().to_string()
+    };
+    wait_until("the primary is listed", || lists(&cluster, 0, 1) && lists(&cluster, 2, 1));
+    cluster.operator.state().stalled = true;
+    cluster.kill(1);
+    wait_until("the copy is listed", || lists(&cluster, 0, heir) && lists(&cluster, 2, heir));
+    let mut client = Client::connect(cluster.node(heir).cluster);
+    client.send(&format!("INCR {key}"));
+    cluster.operator.state().stalled = false;
+    assert_eq!(client.read(), 1);
 }
 
 #[test]
