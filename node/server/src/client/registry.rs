@@ -61,6 +61,7 @@ pub struct Profile {
     /// By [`Kind`].
     pub subscriptions: [usize; Kind::ALL.len()],
     pub tracking: Option<Tracking>,
+    pub no_touch: bool,
     /// A client of another node redirects its invalidations here.
     pub is_remote_target: bool,
 }

@@ -45,6 +45,8 @@ pub struct Session {
     /// Close once the replies so far have been sent.
     pub quitting: bool,
     pub replies: Replies,
+    /// The same as in its profile.
+    pub no_touch: bool,
     /// Between `MULTI` and `EXEC`.
     pub queue: Option<Queue>,
     pub watched: Watched,
@@ -75,6 +77,7 @@ impl Session {
             logged_in: false,
             quitting: false,
             replies: Replies::On,
+            no_touch: false,
             queue: None,
             watched: Watched::default(),
             tracking: None,
@@ -108,7 +111,7 @@ impl Session {
     #[inline]
     pub fn job<'a>(&self, command: &'static Command, request: Request<'a>) -> Job<'a> {
         let mut job = Job::new(command, request, self.database);
-        job.asker.tenant = self.account.tenant;
+        (job.asker.tenant, job.asker.no_touch) = (self.account.tenant, self.no_touch);
         job
     }
 

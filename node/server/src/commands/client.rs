@@ -15,7 +15,7 @@ const HELP: &[&str] = &[
     "CLIENT SETNAME name",
     "CLIENT SETINFO LIB-NAME|LIB-VER value",
     "CLIENT LIST|KILL [ID id ...] [ADDR address] [LADDR address] [TYPE type] [USER name] [SKIPME YES|NO]",
-    "CLIENT NO-EVICT ON|OFF",
+    "CLIENT NO-EVICT|NO-TOUCH ON|OFF",
     "CLIENT REPLY ON|OFF|SKIP",
     "CLIENT TRACKING ON|OFF [REDIRECT id] [BCAST] [PREFIX prefix ...] [OPTIN] [OPTOUT] [NOLOOP]",
     "CLIENT CACHING YES|NO",
@@ -47,12 +47,12 @@ pub async fn run(request: Request<'_>, session: &mut Session, reply: &mut Reply)
         }
         (b"kill", 3..) => kill(request, session, reply)?,
         // No client is ever evicted, just as in a Redis without `maxmemory-clients`.
-        (b"no-evict", 3) if matches!(&*Keyword::new(request.arg(2)), b"on" | b"off") => reply.ok(),
-        (b"no-touch", 3) => match &*Keyword::new(request.arg(2)) {
-            b"off" => reply.ok(),
-            b"on" => return Err(CommandError::Invalid("NO-TOUCH is not supported: every read counts for eviction")),
-            _ => return Err(CommandError::Syntax),
-        },
+        (b"no-evict", 3) => switch(request.arg(2)).map(|_| reply.ok())?,
+        (b"no-touch", 3) => {
+            let is_on = switch(request.arg(2))?;
+            (client.profile.lock().no_touch, session.no_touch) = (is_on, is_on);
+            reply.ok();
+        }
         (b"reply", 3) => set_replies(request.arg(2), session, reply)?,
         (b"tracking", 3..) => tracking::switch(request, session, reply).await?,
         (b"caching", 3) => tracking::caching(request.arg(2), session, reply)?,
@@ -62,6 +62,14 @@ pub async fn run(request: Request<'_>, session: &mut Session, reply: &mut Reply)
         _ => return Err(CommandError::unknown_subcommand("client", request.arg(1))),
     }
     Ok(())
+}
+
+fn switch(word: &[u8]) -> Result<bool, CommandError> {
+    match &*Keyword::new(word) {
+        b"on" => Ok(true),
+        b"off" => Ok(false),
+        _ => Err(CommandError::Syntax),
+    }
 }
 
 fn set_replies(mode: &[u8], session: &mut Session, reply: &mut Reply) -> Outcome {
@@ -138,12 +146,9 @@ fn select(request: Request<'_>, session: &Session) -> Result<Vec<Arc<Client>>, C
 fn describe(client: &Client) -> String {
     let profile = client.profile.lock().clone();
     let [channels, patterns, shard_channels, _] = profile.subscriptions;
-    let flags = match (profile.is_subscriber(), profile.tracking.is_some()) {
-        (false, false) => "N",
-        (true, false) => "P",
-        (false, true) => "t",
-        (true, true) => "Pt",
-    };
+    let flags = [(profile.is_subscriber(), 'P'), (profile.tracking.is_some(), 't'), (profile.no_touch, 'T')];
+    let flags: String = flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)).collect();
+    let flags = if flags.is_empty() { "N" } else { &flags };
     format!(
         "id={} addr={} laddr={} name={} age={} flags={flags} db={} sub={channels} psub={patterns} \
          ssub={shard_channels} omem={} user={} resp={} lib-name={} lib-ver={}\n",

@@ -85,7 +85,7 @@ pub fn quit(session: &mut Session, reply: &mut Reply) -> Outcome {
 pub fn reset(session: &mut Session, reply: &mut Reply) -> Outcome {
     Kind::ALL.into_iter().for_each(|kind| session.unsubscribe_all(kind));
     session.set_tracking(None);
-    session.replies = Replies::On;
+    (session.replies, session.no_touch) = (Replies::On, false);
     session.client.collect_mail(&session.node, reply);
     (session.queue, session.watched, session.database, session.correlation_id) = Default::default();
     *session.client.profile.lock() = Default::default();

@@ -49,14 +49,15 @@ impl LeaseOptions {
 impl Executor<'_> {
     pub(super) fn run_cache(&mut self, command: CacheCommand, job: &Job<'_>, key: &Key<'_>, reply: &mut Reply) {
         let outcome = match command {
-            CacheCommand::Examine => self.examine(job.request, key, reply),
+            CacheCommand::Examine => self.examine(job, key, reply),
             CacheCommand::Load => self.load(key, reply),
             CacheCommand::Lease => LeaseOptions::parse(job.request).and_then(|options| self.lease(options, key, reply)),
         };
         outcome.unwrap_or_else(|error| reply.error(error));
     }
 
-    fn examine(&mut self, request: Request<'_>, key: &Key<'_>, reply: &mut Reply) -> Result<(), CommandError> {
+    fn examine(&mut self, job: &Job<'_>, key: &Key<'_>, reply: &mut Reply) -> Result<(), CommandError> {
+        let request = job.request;
         let (reach, store) = (Reach::of(request), &self.locks.shard_of(key.place.partition).store);
         let seen = store.sight(key).map(|sighting| Reading::of(&sighting, self.locks.now_ms));
         let is_collection = store.sight(key).is_some_and(|sighting| sighting.kind != Kind::String);
@@ -70,7 +71,7 @@ impl Executor<'_> {
             Some(seen) if !may_use(&seen) && may_load => return self.examine_origin(request, key, None, reply),
             Some(seen) if !may_use(&seen) => Reading::miss("tier"),
             Some(seen) if !seen.in_memory => Reading::miss(AWAY),
-            seen => match (self.read_as(standing, key), seen) {
+            seen => match (self.read_as(job, standing, key), seen) {
                 (Some(Value::String(value)), Some(seen)) => {
                     seen.encode(value, reply);
                     self.follow_up(standing, key);

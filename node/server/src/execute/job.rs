@@ -1,7 +1,7 @@
 //! A command on its way to its keys, and the header that goes with it to another node.
 //!
 //! ```text
-//! header: database u8 | partition u16 | reader u16 | quiet client u64 | tenant u64
+//! header: database u8 | partition u16 | reader u16 | quiet client u64 | tenant u64 | no touch u8
 //! ```
 //!
 //! Integers are little-endian. A header may end after any field from the partition on, and may have more fields.
@@ -36,11 +36,13 @@ pub struct Asker {
     /// The client that is not to hear of the job's own changes, or 0.
     pub quiet_client: u64,
     pub tenant: Tenant,
+    /// `CLIENT NO-TOUCH` is on.
+    pub no_touch: bool,
 }
 
 impl<'a> Job<'a> {
     pub const SHORT_HEADER_BYTES: usize = 3;
-    pub const HEADER_BYTES: usize = 21;
+    pub const HEADER_BYTES: usize = 22;
 
     #[inline]
     pub fn new(command: &'static Command, request: Request<'a>, database: u8) -> Self {
@@ -50,6 +52,12 @@ impl<'a> Job<'a> {
     #[inline]
     pub fn writes(&self) -> bool {
         self.command.flags.contains(Flags::WRITE)
+    }
+
+    /// Whether its reads count as uses of their keys.
+    #[inline]
+    pub fn touches(&self) -> bool {
+        !self.asker.no_touch || self.command.name == "touch"
     }
 
     /// Whether it is a write with no keys, and so to whole partitions.
@@ -92,6 +100,7 @@ impl<'a> Job<'a> {
         out.put_u16_le(self.asker.reader.unwrap_or(NONE));
         out.put_u64_le(self.asker.quiet_client);
         out.put_u64_le(self.asker.tenant);
+        out.put_u8(self.asker.no_touch.into());
         header
     }
 
@@ -106,7 +115,7 @@ impl<'a> Job<'a> {
             return Err(CommandError::Invalid("there is no such partition"));
         }
         let [quiet_client, tenant] = [(); 2].map(|()| header.try_get_u64_le().unwrap_or(0));
-        let asker = Asker { reader, quiet_client, tenant };
+        let asker = Asker { reader, quiet_client, tenant, no_touch: header.first() == Some(&1) };
         Ok(Self { command, request, database, partition, asker })
     }
 }

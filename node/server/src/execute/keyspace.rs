@@ -166,6 +166,9 @@ impl Keyspace for View<'_, '_> {
     }
 
     fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        if !self.job.touches() {
+            return self.peek(key);
+        }
         let (key, store, journal) = self.open(key)?;
         store.read(&key, journal)
     }

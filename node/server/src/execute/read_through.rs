@@ -96,7 +96,7 @@ impl Executor<'_> {
                 return reply.error(CommandError::ReplyTooLarge { max_bytes });
             }
             let standing = self.standing(key);
-            match self.read_as(standing, key) {
+            match self.read_as(job, standing, key) {
                 Some(Value::String(value)) => reply.bulk(value),
                 Some(Value::Collection(_)) if is_single => reply.error(CommandError::WrongType),
                 None if standing == Standing::Origin => {
@@ -128,11 +128,11 @@ impl Executor<'_> {
     }
 
     /// Counts as a hit or a miss.
-    pub(super) fn read_as(&mut self, standing: Standing, key: &Key<'_>) -> Option<Value<'_>> {
+    pub(super) fn read_as(&mut self, job: &Job<'_>, standing: Standing, key: &Key<'_>) -> Option<Value<'_>> {
         self.count_read(key);
         let (store, recorder) = self.locks.shard_of_mut(key.place.partition).halves();
         if standing != Standing::Stale {
-            return store.read(key, recorder).map(|entry| entry.value);
+            return if job.touches() { store.read(key, recorder) } else { store.peek(key) }.map(|entry| entry.value);
         }
         store.count_stale_hit(key);
         store.peek_stale(key)

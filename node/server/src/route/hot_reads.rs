@@ -17,7 +17,7 @@ use crate::node::Node;
 
 #[inline]
 pub fn may_use_l1(job: &Job<'_>, node: &Node) -> bool {
-    job.command.name == "get" && job.asker.reader.is_none() && node.configuration.load().has_l1
+    job.command.name == "get" && job.asker.reader.is_none() && job.touches() && node.configuration.load().has_l1
 }
 
 pub fn remote_owner(node: &Node, place: Place) -> Option<NodeId> {

@@ -57,6 +57,19 @@ fn a_client_can_go_without_replies_wherever_its_keys_are() {
 }
 
 #[test]
+fn reads_under_no_touch_count_for_nothing_wherever_the_key_is() {
+    let cluster = Cluster::start(Spec { nodes: 2, ..Spec::default() });
+    let client = &mut cluster.client(0);
+    for key in [cluster.key_on(0, "k"), cluster.key_on(1, "k")] {
+        let script = "SET k 1 => OK\nCLIENT NO-TOUCH ON => OK\nGET k => 1\nMULTI => OK\nGET k => QUEUED\nEXEC => [1]\n\
+            OBJECT FREQ k => :0\nTOUCH k => :1\nOBJECT FREQ k => :1\nRESET => RESET\nGET k => 1\nOBJECT FREQ k => :2";
+        check(client, &script.replace(" k ", &format!(" {key} ")));
+    }
+    check(client, "CLIENT NO-TOUCH maybe => -ERR\nCLIENT NO-TOUCH ON => OK");
+    assert!(client.call("CLIENT INFO").text().contains(" flags=T "));
+}
+
+#[test]
 fn a_slots_keys_are_counted_and_listed() {
     let node = Node::start(&[]);
     let client = &mut Client::connect(node.cluster);
