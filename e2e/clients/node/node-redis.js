@@ -4,8 +4,11 @@ import { createClient, createCluster } from "redis";
 
 const [mode, host, port] = process.argv.slice(2);
 const url = `redis://${host}:${port}`;
-const connect = () => (mode === "cluster" ? createCluster({ rootNodes: [{ url }] }) : createClient({ url })).connect();
-const [client, subscriber] = [await connect(), await connect()];
+const options = mode === "retrying" ? { topologyRefreshOnReconnectionAttemptStrategy: 100 } : {};
+const create = () => (mode === "plain" ? createClient({ url }) : createCluster({ rootNodes: [{ url }], ...options }));
+const send = (command, tries = mode === "retrying" ? 3 : 1) =>
+  tries > 1 ? command().catch(() => send(command, tries - 1)) : command();
+const [client, subscriber] = [await create().connect(), await create().connect()];
 
 assert.deepEqual(await client.multi().hSet("hash", "a", "1").hGet("hash", "a").exec(), [1, "1"]);
 const message = new Promise((resolve) => {
@@ -16,8 +19,8 @@ subscriber.destroy();
 
 for (let round = 0; ; round++) {
   for (let number = 0; number < 20; number++) {
-    await client.setEx(`key:${number}`, 3600, `${round}`);
-    assert.equal(await client.get(`key:${number}`), `${round}`);
+    await send(() => client.setEx(`key:${number}`, 3600, `${round}`));
+    assert.equal(await send(() => client.get(`key:${number}`)), `${round}`);
   }
   console.log(round);
   await setTimeout(20);

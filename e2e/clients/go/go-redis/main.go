@@ -18,7 +18,10 @@ func expect(got string, err error, want string) {
 
 func main() {
 	ctx, address := context.Background(), os.Args[2]+":"+os.Args[3]
-	options := redis.UniversalOptions{Addrs: []string{address}, IsClusterMode: os.Args[1] == "cluster"}
+	options := redis.UniversalOptions{Addrs: []string{address}, IsClusterMode: os.Args[1] != "plain"}
+	if os.Args[1] == "retrying" {
+		options.MaxRedirects = 10
+	}
 	client := redis.NewUniversalClient(&options)
 
 	transaction := client.TxPipeline()

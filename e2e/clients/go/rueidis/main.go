@@ -20,11 +20,15 @@ func must[T any](value T, err error) T {
 func main() {
 	ctx := context.Background()
 	client := must(rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{os.Args[2] + ":" + os.Args[3]}}))
-	if (client.Mode() == rueidis.ClientModeCluster) != (os.Args[1] == "cluster") {
+	if (client.Mode() == rueidis.ClientModeCluster) != (os.Args[1] != "plain") {
 		log.Fatalf("took the %s port for %s", os.Args[1], client.Mode())
 	}
 	set := func(key, value string) {
-		must(client.Do(ctx, client.B().Set().Key(key).Value(value).Build()).ToString())
+		command := client.B().Set().Key(key).Value(value).Build()
+		if os.Args[1] == "retrying" {
+			command = command.ToRetryable()
+		}
+		must(client.Do(ctx, command).ToString())
 	}
 	cached := func(key string) rueidis.RedisResult {
 		return client.DoCache(ctx, client.B().Get().Key(key).Cache(), time.Hour)

@@ -1,7 +1,8 @@
 //! Real clients with their default settings, against three nodes. `make clients` runs these.
 //!
 //! A library's program in `e2e/clients` takes `plain|cluster HOST PORT`. It tries some features, and then writes and
-//! reads twenty keys for ever, printing a line for each round. It exits at the first error or wrong value.
+//! reads twenty keys for ever, printing a line for each round. It exits at the first error or wrong value. Where a
+//! library's defaults let a crash through, the mode `retrying` is `cluster` with the remedy that docs/redis.md gives.
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
@@ -9,10 +10,12 @@ use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::thread;
 
-use crate::harness::{Cluster, PATIENCE, Spec, policy};
+use crate::harness::{Cluster, PATIENCE, Spec, policy, wait_until};
 
 /// Rounds go on while the test is busy with the cluster, up to this many.
 const MAX_UNREAD_ROUNDS: usize = 1 << 16;
+/// How long the operator takes to replace the node that crashed.
+const FAILOVER_MS: u64 = 1500;
 
 /// A shell command, to be run where the clients of that language are installed.
 fn installed(language: &str, command: &str) -> impl Fn() -> Command + use<> {
@@ -65,8 +68,8 @@ impl Drop for Application {
 #[derive(PartialEq)]
 enum OnCrash {
     Retries,
-    /// Whatever the server does, so its test has no crash.
-    Fails,
+    /// By default it may give up before it has asked another node, whatever the server does.
+    NeedsRemedy,
 }
 
 fn check_library(language: &str, command: &str, on_crash: OnCrash) {
@@ -77,16 +80,26 @@ fn check_library(language: &str, command: &str, on_crash: OnCrash) {
     Application::start(program(), "plain", cluster.node(0).plain).assert_works("on the plain port");
     assert_eq!(cluster.client(0).call("FLUSHALL"), "OK");
 
-    let application = Application::start(program(), "cluster", cluster.node(0).cluster);
+    let mut application = Application::start(program(), "cluster", cluster.node(0).cluster);
     application.assert_works("on the cluster port");
     cluster.resize(4);
     application.assert_works("as a node joined");
     cluster.resize(3);
     application.assert_works("as a node left");
-    if on_crash == OnCrash::Retries {
-        cluster.kill(1);
-        application.assert_works("in a failover");
+    let mut client = cluster.client(0);
+    if on_crash == OnCrash::NeedsRemedy {
+        drop(application);
+        assert_eq!(client.call("FLUSHALL"), "OK");
+        application = Application::start(program(), "retrying", cluster.node(0).cluster);
+        application.assert_works("with its remedy");
     }
+    let timer = cluster.key_on(0, "timer:");
+    cluster.operator.state().stalled = true;
+    cluster.kill(1);
+    assert_eq!(client.call(&format!("SET {timer} 1 PX {FAILOVER_MS}")), "OK");
+    wait_until("the timer expires", || client.call(&format!("EXISTS {timer}")) == 0);
+    cluster.operator.state().stalled = false;
+    application.assert_works("in a failover");
 }
 
 macro_rules! libraries {
@@ -100,12 +113,12 @@ macro_rules! libraries {
 }
 
 libraries! {
-    the_redis_crate_works: "rust", "target/debug/redis-rs", Fails;
+    the_redis_crate_works: "rust", "target/debug/redis-rs", NeedsRemedy;
     redis_py_works: "python", "venv/bin/python redis_py.py", Retries;
     ioredis_works: "node", "node ioredis.js", Retries;
-    node_redis_works: "node", "node node-redis.js", Fails;
-    go_redis_works: "go", "bin/go-redis", Retries;
-    rueidis_works: "go", "bin/rueidis", Fails;
+    node_redis_works: "node", "node node-redis.js", NeedsRemedy;
+    go_redis_works: "go", "bin/go-redis", NeedsRemedy;
+    rueidis_works: "go", "bin/rueidis", NeedsRemedy;
     jedis_works: "java", "java -ea -cp '.:target/dependency/*' WithJedis", Retries;
     lettuce_works: "java", "java -ea -cp '.:target/dependency/*' WithLettuce", Retries;
 }
