@@ -78,6 +78,8 @@ pub struct Node {
     pub chores: Notify,
     /// Counts the maps in which some partition lost its primary, and so perhaps some writes.
     pub failovers: AtomicU64,
+    /// How often a cluster client has been redirected, or has asked where the slots are.
+    pub directions: AtomicU64,
     /// Epoch 0 until the first arrives.
     pub map: ArcSwap<PartitionMap>,
     pub configuration: ArcSwap<Configuration>,
@@ -179,6 +181,7 @@ impl Node {
             is_warm: false.into(),
             chores: Notify::new(),
             failovers: 0.into(),
+            directions: 0.into(),
             map: ArcSwap::default(),
             configuration: ArcSwap::from_pointee(configuration),
             progress: Notify::new(),

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -25,6 +26,9 @@ const BACKLOG: u32 = 4096;
 const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
 /// Kubernetes takes a pod out of its Service while it sends SIGTERM, not before.
 const SERVICE_LAG: Duration = Duration::from_millis(1500);
+/// Lettuce reads the slots at most every five seconds, and comes back to be redirected until it has.
+const REDIRECT_PATIENCE: Duration = Duration::from_secs(7);
+const REDIRECT_LULL: Duration = Duration::from_secs(1);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 
 pub async fn serve(options: Serve) -> Result<()> {
@@ -94,7 +98,14 @@ pub async fn serve(options: Serve) -> Result<()> {
 /// Hands every partition off, lets the clients' requests finish, and lets the replicas have the last writes.
 async fn wind_down(node: &Node, cluster: Option<&Cluster>, acceptors: &[JoinHandle<()>]) {
     if let Some(cluster) = cluster {
+        let mut directions = node.directions.load(Relaxed);
         tokio::join!(cluster.control.leave(node), sleep(SERVICE_LAG));
+        let clients_have_left = async {
+            while std::mem::replace(&mut directions, node.directions.load(Relaxed)) != directions {
+                sleep(REDIRECT_LULL).await;
+            }
+        };
+        _ = timeout(REDIRECT_PATIENCE, clients_have_left).await;
     }
     acceptors.iter().for_each(JoinHandle::abort);
     node.clients.close_all();

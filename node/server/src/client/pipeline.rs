@@ -193,6 +193,7 @@ impl<'a> Pipeline<'a> {
                 {
                     let (slot, port) = (slots(&job).next().unwrap_or(0), session.node.addresses.cluster.port());
                     output.error(format_args!("MOVED {slot} {}:{port}", peer.address.ip()));
+                    session.node.directions.fetch_add(1, Relaxed);
                 }
                 Verdict::Elsewhere(leader) if may_use_l1(&job, &session.node) => {
                     hot_reads::read(&session.node, job, places[0], leader, wave, output);

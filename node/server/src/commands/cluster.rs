@@ -5,6 +5,7 @@
 use std::fmt::Write;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::Relaxed;
 
 use epsilon_commands::{CommandError, Keyword, write_help};
 use epsilon_control::slot::{SLOT_COUNT, slot_of};
@@ -95,6 +96,7 @@ fn master_of(assignment: &Assignment, node: &Node) -> Option<NodeId> {
 impl Topology {
     fn of(session: &Session) -> Self {
         let (node, map) = (&session.node, session.node.map.load());
+        node.directions.fetch_add(1, Relaxed);
         let master = |member: &epsilon_control::Member| Master {
             id: member.id,
             // A node that runs alone announces nothing, so a client is sent back to where it came in.
