@@ -30,6 +30,9 @@ use streams::Streams;
 const TICK: Duration = Duration::from_millis(200);
 /// Lets the signals of many partitions gather into one map.
 const GATHERING: Duration = Duration::from_millis(10);
+/// While data is being copied, a partition is done every few milliseconds. A map for each would keep the API server and
+/// every node busy, and gain nothing.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// The watch may lag behind the last write. If it differs for this long, someone else has touched the stored map.
 const WATCH_LAG: Duration = Duration::from_secs(2);
@@ -126,6 +129,7 @@ impl Conductor {
             streams: Streams::default(),
             started: Instant::now(),
             watch_agreed: Instant::now(),
+            saved: Instant::now(),
             stale: true,
         };
         let mut task = JoinSet::new();
@@ -157,6 +161,7 @@ struct Driver {
     streams: Streams,
     started: Instant,
     watch_agreed: Instant,
+    saved: Instant,
     /// What is stored may not be what the coordinator has.
     stale: bool,
 }
@@ -192,6 +197,7 @@ impl Driver {
         self.streams.take_news(&mut self.coordinator, self.started);
         if !self.stale
             && let Some(proposal) = self.coordinator.propose(&orders.goal, &orders.pods, elapsed_ms(self.started))
+            && !(proposal.may_wait && self.saved.elapsed() < PROGRESS_INTERVAL)
             && self.save(proposal.record).await?
         {
             proposal.notices.into_iter().for_each(|notice| self.tell(notice, &orders.resource));
@@ -220,7 +226,7 @@ impl Driver {
         if self.store.store(&record).await? == Stored::Conflict {
             return Ok(false);
         }
-        (self.stale, self.watch_agreed) = (false, Instant::now());
+        (self.stale, self.watch_agreed, self.saved) = (false, Instant::now(), Instant::now());
         self.context.telemetry.record_map_stored();
         self.adopt(record);
         Ok(true)
@@ -265,6 +271,10 @@ impl Driver {
                 "PartitionsRestored",
                 format!("{partitions} partitions had no running copy and came back from volumes with their L3 keys"),
             ),
+            Notice::Relieved { node } => {
+                let pod = names::pod(&self.key.name, node.ordinal);
+                ("NodeRelieved", format!("{pod} fails too many requests: its replicas lead until it has recovered"))
+            }
             Notice::MapRebuilt => {
                 ("MapRebuilt", "The stored partition map was lost, and was rebuilt from the nodes".to_owned())
             }

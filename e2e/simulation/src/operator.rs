@@ -133,7 +133,8 @@ impl Operator {
                     return self.adopt(record, around);
                 }
                 // It was deleted under a running operator, which puts back what it knows.
-                let known = Proposal { record: self.coordinator.record().clone(), notices: Vec::new() };
+                let known =
+                    Proposal { record: self.coordinator.record().clone(), notices: Vec::new(), may_wait: false };
                 return self.begin(Call::Store(known), around);
             }
             Some(_) if flaky && around.agenda.one_in(3) => None,

@@ -16,6 +16,8 @@ pub struct Report {
     pub settings_fingerprint: u64,
     /// The process was told to stop, and waits to be released.
     pub leaving: bool,
+    /// Too many requests fail through its own fault, so it asks to lead nothing for now.
+    pub asks_relief: bool,
     /// The members of its map that have not answered this node for `failover.after`, or have hung up on it.
     pub unheard: Vec<NodeId>,
     pub signals: Vec<Signal>,

@@ -32,7 +32,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use epsilon_control::message::Welcome;
-use epsilon_control::report::{Report, Usage};
+use epsilon_control::report::{Report, Signal, SignalKind, Usage};
 use epsilon_control::{NodeId, Ordinal};
 
 pub use record::Record;
@@ -73,6 +73,8 @@ pub struct Proposal {
     pub record: Record,
     /// What a person should hear of, once the record is stored.
     pub notices: Vec<Notice>,
+    /// It only records the progress of a copy that goes on. No request waits for it, so a later one may take its place.
+    pub may_wait: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,6 +91,9 @@ pub enum Notice {
         partitions: usize,
     },
     MapRebuilt,
+    Relieved {
+        node: NodeId,
+    },
 }
 
 pub struct Coordinator {
@@ -153,7 +158,9 @@ impl Coordinator {
         self.roster.note(&self.stored, goal.failover_after_ms, now_ms);
         let epoch = match recovery::assess(&self.stored, &self.roster, goal, pods, now_ms) {
             Footing::Unsure => return None,
-            Footing::Rebuilt(record) => return Some(Proposal { record, notices: vec![Notice::MapRebuilt] }),
+            Footing::Rebuilt(record) => {
+                return Some(Proposal { record, notices: vec![Notice::MapRebuilt], may_wait: false });
+            }
             Footing::Firm { next_epoch } => next_epoch,
         };
         let mut next = self.stored.clone();
@@ -170,10 +177,13 @@ impl Coordinator {
             sizing::choose_restart(&mut next, &scene);
             seating::reseat(&mut next, &scene);
             notices = advance_partitions(&mut next, &scene);
+            let newly_relieved = next.relieved.filter(|&node| self.stored.relieved != Some(node));
+            notices.extend(newly_relieved.map(|node| Notice::Relieved { node }));
             membership::grade(&mut next, &self.stored, &scene);
             membership::count_believed(&mut next, &self.stored, &scene);
         }
-        next.differs_from(&self.stored).then_some(Proposal { record: next, notices })
+        let may_wait = notices.is_empty() && is_mere_progress(&next, &self.stored, &scene);
+        next.differs_from(&self.stored).then_some(Proposal { record: next, notices, may_wait })
     }
 
     /// Where the stored record stands, and what it needs of Kubernetes.
@@ -206,6 +216,19 @@ impl Scene<'_> {
         let mut up = record.map.members.iter().filter(|member| self.is_up(member.id));
         up.all(|member| self.roster.report(member.id).is_some_and(|report| report.epoch >= record.map.epoch))
     }
+}
+
+fn is_mere_progress(next: &Record, stored: &Record, scene: &Scene) -> bool {
+    let is_copying = |record: &Record| record.map.partitions.iter().any(|assignment| !assignment.joining.is_empty());
+    let is_lagging = |signal: &Signal| matches!(signal.kind, SignalKind::Lagging(_));
+    let is_at_ease = |node: NodeId| {
+        let is_patient = scene.roster.report(node).is_some_and(|report| !report.signals.iter().any(is_lagging));
+        is_patient && scene.is_up(node) && !scene.is_stopping(next, node)
+    };
+    (&next.map.members, &next.targets) == (&stored.map.members, &stored.targets)
+        && is_copying(stored)
+        && is_copying(next)
+        && next.map.members.iter().all(|member| is_at_ease(member.id))
 }
 
 fn advance_partitions(next: &mut Record, scene: &Scene) -> Vec<Notice> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epsilon_control::message::Settings;
-use epsilon_control::report::Report;
+use epsilon_control::report::{Report, SignalKind};
 use epsilon_control::{INTERNAL_PORT, Ordinal, PartitionMap};
 use epsilon_planner::coordinator::Coordinator;
 use tokio::sync::mpsc;
@@ -36,7 +36,7 @@ struct Open {
     stream: NodeStream,
     /// The fingerprint of the common settings that it was last given, and its own.
     configured: Option<(u64, NodeOrders)>,
-    /// Its last report, without the clock and the usage.
+    /// Its last report, less what calls for no step of its own.
     gist: Option<Report>,
 }
 
@@ -113,7 +113,9 @@ impl Streams {
             }
             NodeEvent::Report(mut report) => {
                 let usage = report.usage.take();
-                let gist = Report { clock_ms: 0, ..report.clone() };
+                let mut gist = Report { clock_ms: 0, ..report.clone() };
+                // That a copy has caught up can wait for the next tick.
+                gist.signals.retain(|signal| !matches!(signal.kind, SignalKind::CaughtUp(_)));
                 coordinator.on_report(ordinal, Report { usage, ..report }, now_ms);
                 Some(gist)
             }

@@ -183,7 +183,7 @@ fn roles(map: &PartitionMap) -> impl Iterator<Item = (Epoch, Option<NodeId>, &[N
     map.partitions.iter().map(|assignment| (assignment.started, assignment.primary, &assignment.in_sync[..]))
 }
 
-fn describe(operator: usize, Proposal { record, notices }: &Proposal, before: &PartitionMap, agenda: &mut Agenda) {
+fn describe(operator: usize, Proposal { record, notices, .. }: &Proposal, before: &PartitionMap, agenda: &mut Agenda) {
     let Record { map, replicas, restarting, .. } = record;
     let members: Vec<_> = map.members.iter().map(|member| (member.id, member.state)).collect();
     agenda.note(format_args!(

@@ -20,6 +20,8 @@ pub struct Record {
     pub planned_moves: usize,
     /// The node that a rollout is emptying.
     pub restarting: Option<NodeId>,
+    /// The node that has asked to lead nothing, and that `targets` spare where another copy can lead.
+    pub relieved: Option<NodeId>,
     /// How often a partition has lost its last in-sync copy.
     pub restarted_empty: u64,
     /// The fewest members in any map that a member may still be serving under.
@@ -33,7 +35,7 @@ impl Record {
         for assignment in self.map.partitions.iter_mut().filter(|assignment| assignment.primary.is_some() && !durable) {
             *assignment = Assignment { revision: epoch, started: epoch, term: epoch, ..Assignment::default() };
         }
-        (self.map.members, self.seats, self.targets, self.restarting) = Default::default();
+        (self.map.members, self.seats, self.targets, self.restarting, self.relieved) = Default::default();
     }
 
     /// In anything but its epoch.

@@ -1,6 +1,6 @@
 //! Which ordinals should hold copies, and so where each partition should end up.
 
-use epsilon_control::{Assignment, Ordinal};
+use epsilon_control::{Assignment, NodeId, Ordinal};
 
 use super::roster::Health;
 use super::{Record, Scene};
@@ -14,7 +14,8 @@ pub(super) fn reseat(next: &mut Record, scene: &Scene) {
     let seats: Vec<Seat> = (0..next.replicas).filter_map(|ordinal| seat(next, scene, ordinal)).collect();
     let copies = seats.len().min(next.replication_factor.into());
     let planned = seats == next.seats && next.targets.first().is_some_and(|target| target.len() == copies);
-    if planned || seats.is_empty() {
+    let relieved = relieved(next, scene).filter(|_| copies > 1);
+    if planned && relieved == next.relieved || seats.is_empty() {
         return;
     }
     let holders = |assignment: &Assignment| -> Vec<Ordinal> {
@@ -22,8 +23,23 @@ pub(super) fn reseat(next: &mut Record, scene: &Scene) {
     };
     let current: Vec<_> = next.map.partitions.iter().map(holders).collect();
     next.targets = place(&seats, next.replication_factor, &current);
-    next.seats = seats;
+    let is_relieved = |ordinal: Ordinal| relieved.is_some_and(|node| node.ordinal == ordinal);
+    next.targets.iter_mut().filter(|target| is_relieved(target[0])).for_each(|target| target.rotate_left(1));
+    (next.seats, next.relieved) = (seats, relieved);
     next.planned_moves = next.off_target();
+}
+
+/// One node at a time, and none if it has company: then the fault is not one node's, and moving would only add work.
+fn relieved(record: &Record, scene: &Scene) -> Option<NodeId> {
+    // An operator that has just started has no reports yet.
+    let asks = |node: NodeId| scene.roster.report(node).map_or(record.relieved == Some(node), |it| it.asks_relief);
+    let members = record.map.members.iter().map(|member| member.id);
+    let asking: Vec<_> = members.filter(|&node| asks(node)).collect();
+    match asking[..] {
+        _ if record.relieved.is_some_and(|node| asking.contains(&node)) => record.relieved,
+        [node] if scene.is_up(node) && !scene.goal.paused => Some(node),
+        _ => None,
+    }
 }
 
 /// A seat is kept for `replaceAfter` once its node has left, so that a restart moves nothing between the others.

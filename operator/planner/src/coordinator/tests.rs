@@ -15,6 +15,7 @@ struct World {
     pods: Pods,
     running: Vec<NodeId>,
     leaving: Vec<NodeId>,
+    ailing: Vec<Ordinal>,
     unheard_by_operator: Vec<Ordinal>,
     unheard_by_peers: Vec<Ordinal>,
     unschedulable: Vec<Ordinal>,
@@ -42,6 +43,7 @@ impl World {
             pods: Pods::new(),
             running: Vec::new(),
             leaving: Vec::new(),
+            ailing: Vec::new(),
             unheard_by_operator: Vec::new(),
             unheard_by_peers: Vec::new(),
             unschedulable: Vec::new(),
@@ -146,6 +148,7 @@ impl World {
         Report {
             epoch: self.map().epoch,
             leaving: self.leaving.contains(&me),
+            asks_relief: self.ailing.contains(&me.ordinal),
             unheard: self.map().members.iter().map(|member| member.id).filter(|&peer| !reaches(peer)).collect(),
             signals,
             stored: self.volumes.get(&me.ordinal).copied().into_iter().collect(),
@@ -167,6 +170,35 @@ fn resizing_keeps_every_partition_and_ends_even() {
         assert!((0..replicas).all(|ordinal| world.led_by(ordinal).abs_diff(16 / usize::from(replicas)) <= 1));
     }
     assert_eq!(world.notices, []);
+}
+
+#[test]
+fn one_ailing_node_keeps_its_copies_but_leads_nothing_until_it_recovers() {
+    let mut world = World::new(4, 2);
+    for (ailing, led) in [(vec![0, 1], 4), (vec![1], 0), (vec![1, 2], 0), (vec![], 4)] {
+        world.ailing = ailing;
+        world.run(2000);
+        let copies = world.map().partitions.iter().filter(|it| it.has_copy_on(world.running[1])).count();
+        assert_eq!((world.led_by(1), copies, world.summary().settled), (led, 8, true), "{:?}", world.ailing);
+    }
+    assert_eq!(world.notices, [Notice::Relieved { node: world.running[1] }]);
+}
+
+#[test]
+fn only_the_progress_of_a_copy_may_wait() {
+    let mut world = World::new(3, 1);
+    world.goal.replication_factor = 2;
+    world.run(100);
+    let (node, now_ms) = (world.running[0], world.now_ms);
+    let report = world.report(node);
+    let Signal { kind: SignalKind::CaughtUp(replica), .. } = report.signals[0] else { panic!("{report:?}") };
+    let lagging = vec![Signal { kind: SignalKind::Lagging(replica), ..report.signals[0] }];
+    let urgent = [Report { leaving: true, ..report.clone() }, Report { signals: lagging, ..report.clone() }];
+    let may_wait = [report].into_iter().chain(urgent).map(|report| {
+        world.coordinator.on_report(node.ordinal, report, now_ms);
+        world.coordinator.propose(&world.goal, &world.pods, now_ms).unwrap().may_wait
+    });
+    assert_eq!(may_wait.collect::<Vec<_>>(), [true, false, false]);
 }
 
 #[test]
