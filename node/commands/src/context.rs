@@ -30,8 +30,6 @@ impl Context<'_> {
     }
 }
 
-pub(crate) const MAX_LOOKUP_REPLY_BYTES: usize = 512 << 20;
-
 /// Stops a reply that repeats stored values from growing far beyond both the request and the data.
 pub(crate) struct ReplyBudget {
     start: usize,
@@ -40,13 +38,13 @@ pub(crate) struct ReplyBudget {
 
 impl ReplyBudget {
     /// For a reply with an element for each argument, which may all name the same large value.
-    pub fn for_lookups(reply: &Reply) -> Self {
-        Self { start: reply.bytes.len(), max_bytes: MAX_LOOKUP_REPLY_BYTES }
+    pub fn for_lookups(context: &Context) -> Self {
+        Self { start: context.reply.bytes.len(), max_bytes: context.keyspace.max_reply_bytes() }
     }
 
     /// For a reply whose length is just a number in the request.
-    pub fn for_repeats(reply: &Reply) -> Self {
-        Self { start: reply.bytes.len(), max_bytes: 16 << 20 }
+    pub fn for_repeats(reply: &Reply, max_reply_bytes: usize) -> Self {
+        Self { start: reply.bytes.len(), max_bytes: max_reply_bytes.min(16 << 20) }
     }
 
     /// Called before each element, so that one value of any size can always be read.

@@ -57,6 +57,7 @@ pub enum NodeCommand {
     Swept,
     HotKeys,
     Stats,
+    Health,
     Warm,
     /// One node's part in `HotKeys`, `Stats` or `Warm`.
     Survey,

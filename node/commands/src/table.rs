@@ -292,6 +292,7 @@ pub(crate) const ROWS: &[Command] = &[
     node(Epsilon, "epsilon.invalidate", -2, WRITE.union(NO_MULTI), NodeCommand::Invalidate),
     node(Epsilon, "epsilon.hotkeys", -1, READ.union(NO_MULTI), NodeCommand::HotKeys),
     node(Epsilon, "epsilon.stats", 1, NO_MULTI, NodeCommand::Stats),
+    node(Epsilon, "epsilon.health", 1, NO_MULTI, NodeCommand::Health),
     node(Epsilon, "epsilon.warm", -2, NO_MULTI, NodeCommand::Warm),
     node(Epsilon, "epsilon.correlate", 2, FAST, NodeCommand::Correlate),
 ];

@@ -95,7 +95,7 @@ pub fn record_invalidation(node: &Node, order: &Order, result: &str, count: Opti
 }
 
 fn record(node: &Node, actor: &Actor, operation: &str, result: &str, details: impl Serialize) {
-    let time = jiff::Timestamp::from_millisecond(clock::unix_ms() as i64).unwrap_or_default().to_string();
+    let time = clock::timestamp();
     let line = Line { audit: true, time, node: node.id.ordinal, actor, operation, result, details };
     let mut queue = node.audit.queue.lock();
     if queue.len() > MAX_QUEUED_BYTES {

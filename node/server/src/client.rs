@@ -2,8 +2,9 @@
 //!
 //! A `connection` reads and parses, and `pipeline` runs what was parsed. A [`Session`] is the state that commands
 //! change; a [`Client`] is the part of it that other threads can see, through [`Clients`]. They
-//! post to its `mailbox`, for instance for `tracking`.
+//! post to its `mailbox`, for instance for `tracking`. What waiting connections hold is their `backlog`.
 
+mod backlog;
 mod connection;
 mod embedded;
 mod mailbox;

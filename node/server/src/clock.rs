@@ -22,6 +22,11 @@ pub fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
+/// In RFC 3339, to the millisecond.
+pub fn timestamp() -> String {
+    jiff::Timestamp::from_millisecond(unix_ms() as i64).unwrap_or_default().to_string()
+}
+
 #[inline]
 fn millis(duration: Duration) -> u64 {
     duration.as_secs() * 1000 + u64::from(duration.subsec_millis())

@@ -153,6 +153,7 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
         NodeCommand::Invalidate => Box::pin(invalidate::run(request, session, reply)).await,
         NodeCommand::HotKeys => Box::pin(insight::hot_keys(request, session, reply)).await,
         NodeCommand::Stats => Box::pin(insight::stats(session, reply)).await,
+        NodeCommand::Health => insight::health(session, reply),
         NodeCommand::Warm => Box::pin(warming::everywhere(request, session, reply)).await,
         NodeCommand::Correlate => correlate(request.arg(1), session, reply),
         NodeCommand::Fence | NodeCommand::Swept | NodeCommand::Survey => Err(CommandError::unknown_command(request)),

@@ -19,6 +19,7 @@ use epsilon_store::{DiskKey, Store};
 
 use crate::clock;
 use crate::figures::Tier;
+use crate::health::Category;
 use crate::node::Node;
 use crate::options::Serve;
 
@@ -189,6 +190,7 @@ impl DiskTier {
     fn fail(&self, node: &Node, error: &DiskError) {
         if self.failure.set(error.to_string()).is_ok() {
             tracing::error!(%error, "the disk tier has failed; serving from memory alone until the next start");
+            node.health.record(Category::Disk, 1, error);
             if let Err(error) = self.disk.void() {
                 tracing::error!(%error, "cannot mark the volume as out of date; delete it before this node starts again");
             }
@@ -207,7 +209,10 @@ impl DiskTier {
                     let started = Instant::now();
                     let stored = match self.disk.read(name_of(&fetch.key)) {
                         Ok(Read::Found(stored)) => Some(stored),
-                        Ok(Read::Corrupt) => None,
+                        Ok(Read::Corrupt) => {
+                            node.health.record(Category::Disk, 1, "an entry could not be read back, and was dropped");
+                            None
+                        }
                         Err(error) => {
                             self.fail(node, &error);
                             None

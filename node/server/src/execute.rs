@@ -24,7 +24,7 @@ mod transaction;
 
 use std::time::Instant;
 
-use epsilon_commands::{Action, Context, Durability, Flags, Handler, Keys, NodeCommand};
+use epsilon_commands::{Action, CommandError, Context, Durability, Flags, Handler, Keys, NodeCommand};
 use epsilon_control::{NodeId, PartitionId};
 use epsilon_replication::Access;
 use epsilon_resp::Reply;
@@ -40,6 +40,7 @@ pub use ticket::Ticket;
 pub use transaction::pack_steps;
 
 use crate::figures::{SAMPLE_READS, Tier};
+use crate::health::Category;
 use crate::node::Node;
 use crate::shard::ShardSet;
 use crate::{clock, slow_log, survey};
@@ -94,6 +95,8 @@ pub struct Executor<'n> {
     disk_timeout_ms: Option<u64>,
     /// The shards that are to free memory for it afterwards, and how much.
     debts: Vec<(usize, u64)>,
+    /// Where the reply starts that has outgrown the room for it, and how much that was.
+    outgrown: Option<(usize, usize)>,
 }
 
 impl<'n> Executor<'n> {
@@ -121,6 +124,7 @@ impl<'n> Executor<'n> {
             sync_places: Vec::new(),
             disk_timeout_ms: None,
             debts: Vec::new(),
+            outgrown: None,
         }
     }
 
@@ -156,7 +160,7 @@ impl<'n> Executor<'n> {
         reply: &mut Reply,
         tickets: Option<&mut Vec<Ticket>>,
     ) -> Verdict {
-        self.disk_timeout_ms = None;
+        (self.disk_timeout_ms, self.outgrown) = (None, None);
         match job.command.action {
             Action::Node(NodeCommand::Eval { .. }) => return self.run_script(job, places, reply, tickets),
             Action::Node(NodeCommand::Exec) => {
@@ -193,7 +197,10 @@ impl<'n> Executor<'n> {
                     Admission::Wait => return Verdict::Hold,
                     // Upkeep will catch up with what is still owed.
                     Admission::Ask { .. } if request == MAX_ROOM_REQUESTS => {}
-                    Admission::Refused(error) => return transaction::refuse(error, reply),
+                    Admission::Refused(error) => {
+                        self.node.health.record(Category::Memory, 1, &error);
+                        return transaction::refuse(error, reply);
+                    }
                     Admission::Ask { shard, bytes } => {
                         self.locks.hold(1 << shard);
                         self.give_way(shard, bytes);
@@ -210,6 +217,12 @@ impl<'n> Executor<'n> {
                 self.begin_group(job);
                 self.perform_timed(job, &keys, reply);
                 self.end_group();
+            }
+            // It has changed nothing, so it can run again once there is more room.
+            if let Some((start, room_bytes)) = self.outgrown.filter(|&(_, bytes)| bytes < self.node.max_reply_bytes()) {
+                self.node.make_reply_room(room_bytes);
+                reply.bytes.truncate(start);
+                return Verdict::Hold;
             }
             if let Some(tickets) = tickets.filter(|_| is_sync) {
                 self.take_tickets(places, tickets);
@@ -334,7 +347,13 @@ impl<'n> Executor<'n> {
     fn run_handler(&mut self, handler: Handler, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
         let start = reply.bytes.len();
         let mut view = View::new(&mut self.locks, job, keys, self.max_value_bytes);
-        Context { keyspace: &mut view, reply, random: &mut self.random }.run(handler, job.request);
+        if !(Context { keyspace: &mut view, reply, random: &mut self.random }).run(handler, job.request) {
+            let max_bytes = view.reply_room_bytes.get();
+            let is_outgrown = max_bytes > 0
+                && reply.bytes[start + 1..]
+                    .starts_with(CommandError::ReplyTooLarge { max_bytes }.to_string().as_bytes());
+            self.outgrown = is_outgrown.then_some((start, max_bytes));
+        }
         if let Err(strayed) = view.finish() {
             reply.bytes.truncate(start);
             reply.error(strayed);

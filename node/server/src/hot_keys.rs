@@ -111,6 +111,7 @@ impl HotKeys {
         &self,
         policy: &Policy,
         (database, key, place): (u8, &[u8], Place),
+        may_promote: bool,
         now_ms: u64,
         reply: &mut Reply,
     ) -> Lookup {
@@ -132,7 +133,7 @@ impl HotKeys {
             }
         }
         state.figures[number].misses += 1;
-        if is_filling || state.warm(place, now_ms) < l1.promote_after_hits {
+        if is_filling || !may_promote || state.warm(place, now_ms) < l1.promote_after_hits {
             return Lookup::Miss;
         }
         self.in_use.store(true, SeqCst);

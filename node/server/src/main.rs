@@ -4,7 +4,7 @@
 //!   `route` takes it to the node that does. `commands` has those that are not about keys.
 //! - `node` is what the threads share. In a cluster, `peers` feeds it maps and settings, and replicates; otherwise
 //!   `alone` does what an operator would.
-//! - `accounts` says what each user may do, and `audit` writes down what they did.
+//! - `accounts` says what each user may do, and `audit` writes down what they did. `health` counts what goes wrong.
 //! - The `bus` carries what makes the nodes one Redis: `topics`, `stale_copies`, `scripts` and `tunables`.
 //! - A miss is loaded from one of the `origins`, `warming` reads the disk ahead, and `invalidate` removes keys everywhere.
 //!   `reading`, `survey` and `popularity` serve the commands that tell about keys and nodes.
@@ -22,6 +22,7 @@ mod disk;
 mod events;
 mod execute;
 mod figures;
+mod health;
 mod hot_keys;
 mod http;
 mod invalidate;

@@ -4,9 +4,11 @@
 //! outgrow the reserve, for instance when the sizes of values shift. The governor here takes a `reading` of the process
 //! and, when that overhead has grown, sets out to `reclaim` it. Only if that fails does the budget give way, until there
 //! is room again. Meanwhile the `gate` holds back work that would take the process over its ceiling.
+//! `headroom` is for large replies.
 
 mod allocator;
 mod gate;
+mod headroom;
 pub mod huge_pages;
 mod reading;
 mod reclaim;
@@ -130,11 +132,13 @@ impl Governor {
     }
 
     fn read(&self) -> Option<Reading> {
+        let (limit_bytes, resident_bytes) = (self.node.configuration.load().memory_bytes, resident_bytes()?);
+        self.node.gate.headroom.note(limit_bytes, resident_bytes);
         Some(Reading {
-            limit_bytes: self.node.configuration.load().memory_bytes,
+            limit_bytes: self.node.gate.headroom.lower(limit_bytes),
             budget_bytes: self.node.ledger.budget_bytes(),
             used_bytes: self.node.ledger.used_bytes(),
-            resident_bytes: resident_bytes()?,
+            resident_bytes,
         })
     }
 }

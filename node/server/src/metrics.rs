@@ -27,6 +27,7 @@ pub fn gather(node: &Node) -> Registry {
     register_replication(node, &mut registry);
     node.meters.invalidations.register(&mut registry);
     crate::events::register_metrics(node, &mut registry);
+    crate::health::register_metrics(node, &mut registry);
     registry
 }
 

@@ -25,6 +25,7 @@ use crate::disk::{self, DiskTier};
 use crate::events::Events;
 use crate::execute::Job;
 use crate::figures::Meters;
+use crate::health::Health;
 use crate::hot_keys::HotKeys;
 use crate::memory::Gate;
 use crate::origins::Origins;
@@ -68,6 +69,7 @@ pub struct Node {
     pub popularity: Popularity,
     pub guessing: Guessing,
     pub audit: Trail,
+    pub health: Health,
     /// As last reported to the operator.
     pub hit_curve: Mutex<HitCurve>,
     /// One permit for each that is under way.
@@ -176,6 +178,7 @@ impl Node {
             popularity: Popularity::default(),
             guessing: Guessing::default(),
             audit: Trail::default(),
+            health: Health::default(),
             hit_curve: Mutex::default(),
             invalidations: Arc::new(Semaphore::new(invalidate::MAX_UNDER_WAY)),
             is_warm: false.into(),

@@ -23,6 +23,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::clock;
 use crate::execute::{Executor, Job, Verdict};
+use crate::health::Category;
 use crate::node::Node;
 use crate::shard::claims::State;
 
@@ -138,6 +139,15 @@ impl Source {
         self.origin.has_spare_rate()
     }
 
+    pub async fn fetch(&self, node: &Node, key: &[u8], urgency: Urgency) -> Result<Option<Fetched>, FetchError> {
+        let Some(id) = self.id_of(key) else { return Ok(None) };
+        let max_bytes = node.max_reply_bytes().max(self.policy.limits.entry_bytes as usize);
+        let max_bytes = max_bytes.min(node.configuration.load().max_value_bytes());
+        let fetched = self.origin.fetch(Request { key, id, max_bytes, urgency }).await;
+        let record = |error: &_| node.health.record(Category::Origin, 1, self.error(error));
+        fetched.inspect_err(record)
+    }
+
     /// The whole error reply for a load that failed.
     pub fn error(&self, error: &FetchError) -> String {
         let code = if matches!(error, FetchError::RateCapped) { "TRYAGAIN" } else { "ERR" };
@@ -154,7 +164,8 @@ impl Source {
 
 impl Load {
     pub async fn run(self, node: Arc<Node>) {
-        let loaded = match self.fetch(&node).await {
+        let urgency = if self.purpose == Purpose::Miss { Urgency::Waiting } else { Urgency::Background };
+        let loaded = match self.source.fetch(&node, &self.key, urgency).await {
             Ok(Some(fetched)) if !matches!(self.purpose, Purpose::Compare(_)) => self.fill(&node, fetched).await,
             Ok(Some(fetched)) => Loaded::Value { fetched, is_stored: false, refusal: None },
             Ok(None) => Loaded::NotFound,
@@ -162,13 +173,6 @@ impl Load {
         };
         self.conclude(&node, &loaded);
         self.done.send_replace(Some(Arc::new(loaded)));
-    }
-
-    async fn fetch(&self, node: &Node) -> Result<Option<Fetched>, FetchError> {
-        let Some(id) = self.source.id_of(&self.key) else { return Ok(None) };
-        let max_bytes = node.configuration.load().max_value_bytes();
-        let urgency = if self.purpose == Purpose::Miss { Urgency::Waiting } else { Urgency::Background };
-        self.source.origin.fetch(Request { key: &self.key, id, max_bytes, urgency }).await
     }
 
     /// It is an ordinary write under the claim's token, and so is admitted, replicated and announced like any other.

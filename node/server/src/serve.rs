@@ -20,7 +20,7 @@ use crate::options::{Membership, Serve};
 use crate::peers::{Cluster, beat, serve_internal};
 use crate::tls::Tls;
 use crate::workers::Workers;
-use crate::{alone, events, http, memory, upkeep, warming};
+use crate::{alone, events, health, http, memory, upkeep, warming};
 
 const BACKLOG: u32 = 4096;
 const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
@@ -58,6 +58,7 @@ pub async fn serve(options: Serve) -> Result<()> {
     workers.spawn(|_| memory::govern(node.clone(), workers.clone()));
 
     tokio::spawn(warming::at_start(node.clone()));
+    tokio::spawn(health::watch(node.clone()));
 
     let cluster = match options.membership.zip(internal) {
         Some((membership, listener)) => Some(join(&node, &workers, membership, listener)?),

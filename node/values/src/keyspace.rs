@@ -73,6 +73,8 @@ pub struct Usage {
 pub enum Refusal {
     #[error("a value of {bytes} bytes is too large: a node of this size takes at most {max_bytes}")]
     TooLarge { bytes: usize, max_bytes: usize },
+    #[error("a key of {bytes} bytes is too long: a node of this size takes at most {max_bytes}")]
+    KeyTooLong { bytes: usize, max_bytes: usize },
     #[error("a value of {bytes} bytes is too large: limits.entrySize of policy {policy} is {max_bytes}")]
     EntrySize { policy: Box<str>, bytes: usize, max_bytes: usize },
     #[error("the key does not match limits.keyPattern of policy {policy}")]
@@ -109,6 +111,11 @@ pub trait Keyspace {
 
     /// Ends the lease with this token, and returns whether it was still good for a value with these tags.
     fn release_lease(&mut self, key: &[u8], token: &[u8], tags: &[&[u8]]) -> bool;
+
+    /// For a reply that may repeat stored values.
+    fn max_reply_bytes(&self) -> usize {
+        512 << 20
+    }
 
     /// Whether a value under this key can be written to disk.
     fn reaches_disk(&self, key: &[u8]) -> bool;

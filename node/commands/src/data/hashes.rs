@@ -74,7 +74,7 @@ pub fn hget(context: &mut Context, request: Request) -> Outcome {
 }
 
 pub fn hmget(context: &mut Context, request: Request) -> Outcome {
-    let (hash, budget) = (context.keyspace.read(request.arg(1)).hash()?, ReplyBudget::for_lookups(context.reply));
+    let (budget, hash) = (ReplyBudget::for_lookups(context), context.keyspace.read(request.arg(1)).hash()?);
     context.reply.array(request.len() - 2);
     for field in request.args_from(2) {
         budget.check(context.reply)?;

@@ -35,6 +35,7 @@ fn sample(context: &mut Context, request: Request, kind: Kind, with_values: bool
         return Err(CommandError::Invalid("value is out of range"));
     }
     let Context { keyspace, reply, random } = context;
+    let max_reply_bytes = keyspace.max_reply_bytes();
     let Some(collection) = keyspace.read(request.arg(1)).collection(kind)? else {
         if count.is_some() {
             reply.array(0)
@@ -52,7 +53,7 @@ fn sample(context: &mut Context, request: Request, kind: Kind, with_values: bool
             positions.into_iter().for_each(|position| write_member(reply, collection, position, with_values));
         }
         Some(repeats) => {
-            let budget = ReplyBudget::for_repeats(reply);
+            let budget = ReplyBudget::for_repeats(reply, max_reply_bytes);
             start_members(reply, repeats.unsigned_abs() as usize, with_values);
             for _ in repeats..0 {
                 budget.check(reply)?;

@@ -10,7 +10,6 @@ use super::Outcome;
 use super::collections::store_and_count;
 use super::typed::Typed;
 use crate::arguments::{integer, option_value, parse_double};
-use crate::context::MAX_LOOKUP_REPLY_BYTES;
 use crate::{CommandError, Context, Keyword};
 
 /// What `BY` or `GET` makes of an element.
@@ -113,12 +112,12 @@ pub fn sort_ro(context: &mut Context, request: Request) -> Outcome {
 
 fn run(context: &mut Context, key: &[u8], options: &Options) -> Outcome {
     context.keyspace.read(key);
-    let (mut results, mut result_bytes) = (Vec::new(), 0);
+    let (mut results, mut result_bytes, max_bytes) = (Vec::new(), 0, context.keyspace.max_reply_bytes());
     for element in sorted_elements(context.keyspace, key, options)?.into_iter().skip(options.offset).take(options.limit)
     {
         for output in &options.outputs {
-            if result_bytes > MAX_LOOKUP_REPLY_BYTES {
-                return Err(CommandError::ReplyTooLarge { max_bytes: MAX_LOOKUP_REPLY_BYTES });
+            if result_bytes > max_bytes {
+                return Err(CommandError::ReplyTooLarge { max_bytes });
             }
             let result = output.apply(context.keyspace, element);
             result_bytes += size_of_val(&result) + result.map_or(0, <[u8]>::len);

@@ -18,7 +18,7 @@ pub fn get(context: &mut Context, request: Request) -> Outcome {
 }
 
 pub fn mget(context: &mut Context, request: Request) -> Outcome {
-    let budget = ReplyBudget::for_lookups(context.reply);
+    let budget = ReplyBudget::for_lookups(context);
     context.reply.array(request.len() - 1);
     for key in request.args_from(1) {
         budget.check(context.reply)?;

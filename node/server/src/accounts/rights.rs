@@ -92,7 +92,7 @@ fn need(job: &Job<'_>) -> Need {
     match (command, &*subcommand) {
         (Config, b"set") | (Script, b"flush") => Need::Level(ADMIN),
         (SlowLog, b"reset") | (Warm, _) | (Fence | Swept | Survey, _) => Need::Unconfined(ADMIN),
-        (Stats, _) => Need::Unconfined(READ),
+        (Stats | Health, _) => Need::Unconfined(READ),
         (FlushDb | FlushAll | Invalidate | Publish | ShardPublish, _) => Need::Level(WRITE),
         (Eval { .. }, _) => Need::Level(if job.writes() { WRITE } else { READ }),
         (

@@ -11,11 +11,14 @@ use std::time::Duration;
 use epsilon_resp::{Batch, Limits, Parser, Protocol, ProtocolError, Reply};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 
+use super::backlog::{Backlog, SMALL_BYTES};
 use super::pipeline::{Pipeline, Plan};
 use super::{Port, Session};
+use crate::health::Category;
 use crate::memory::{self, Source};
 use crate::node::Node;
 
@@ -24,6 +27,10 @@ const READ_BYTES: usize = 16 << 10;
 /// Buffers that have grown beyond this are not kept for the next request.
 const MAX_POOLED_BYTES: usize = 512 << 10;
 const MAX_POOLED_BUFFERS: usize = 16;
+/// What a key may cost on its way, with some to spare, and so how many arguments a node's memory is good for.
+const MEMORY_PER_ARGUMENT: usize = 1024;
+/// For the next bytes of a large request, while others wait for its turn to end.
+const TURN_PATIENCE: Duration = Duration::from_secs(5);
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What a client's bytes travel over. Each kind gets its own code, so plain TCP pays nothing for TLS.
@@ -66,6 +73,22 @@ struct Buffers {
     output: Reply,
 }
 
+impl Buffers {
+    /// Room beyond twice the input is left over from earlier requests.
+    fn spare_bytes(&self) -> usize {
+        self.input.capacity().saturating_sub(2 * self.input.len()) + self.output.bytes.capacity()
+    }
+
+    /// Returns about what it holds then.
+    fn trim_to(&mut self, max_spare_bytes: usize) -> usize {
+        if self.spare_bytes() > max_spare_bytes {
+            self.input.shrink_to(2 * self.input.len());
+            (self.batch, self.plan, self.output.bytes) = Default::default();
+        }
+        self.input.len() + self.spare_bytes()
+    }
+}
+
 thread_local! {
     #[expect(clippy::vec_box, reason = "they move in and out for every request")]
     static POOL: RefCell<Vec<Box<Buffers>>> = const { RefCell::new(Vec::new()) };
@@ -78,12 +101,14 @@ pub async fn serve_client(node: Arc<Node>, mut socket: impl Transport, worker: u
         return close(&mut socket, b"-LOADING This node has not heard from its operator yet\r\n").await;
     }
     let Some(client) = node.clients.open(socket.tcp().peer_addr()?, socket.tcp().local_addr()?) else {
+        node.health.record(Category::Client, 1, "refused, since the node has as many connections as it takes");
         return close(&mut socket, b"-ERR max number of clients reached\r\n").await;
     };
-    let mut connection =
-        Connection { socket, parser: Parser::default(), session: Session::new(node, client, worker, port) };
+    let session = Session::new(node, client, worker, port);
+    let mut connection = Connection { socket, parser: Parser::default(), session, turn: None, last_words: b"" };
     connection.serve().await?;
-    close(&mut connection.socket, b"").await
+    (connection.parser, connection.turn, connection.session.queue) = Default::default();
+    close(&mut connection.socket, connection.last_words).await
 }
 
 /// TLS has a closing message to send, which a client that does not read would hold up.
@@ -99,12 +124,22 @@ struct Connection<T> {
     socket: T,
     parser: Parser,
     session: Session,
+    /// To go on reading a large request while the backlog is crowded.
+    turn: Option<OwnedSemaphorePermit>,
+    last_words: &'static [u8],
 }
 
 impl<T: Transport> Connection<T> {
     async fn serve(&mut self) -> io::Result<()> {
         let (mut protocol, mut held) = (Protocol::Resp2, None::<Box<Buffers>>);
-        while !self.session.quitting && self.await_input().await? {
+        while !self.session.quitting {
+            let is_open = match held.as_deref_mut() {
+                None if self.session.queued_bytes() == 0 => self.await_input().await?,
+                buffers => Box::pin(self.await_rest(buffers)).await?,
+            };
+            if !is_open {
+                break;
+            }
             memory::admit(&self.session.node, Source::Client).await;
             let buffers = held.get_or_insert_with(|| POOL.with_borrow_mut(Vec::pop).unwrap_or_default());
             buffers.output.protocol = protocol;
@@ -115,7 +150,7 @@ impl<T: Transport> Connection<T> {
                 Poll::Ready(Ok(0)) => break,
                 Poll::Ready(Ok(_)) => self.answer(buffers).await?,
                 Poll::Ready(Err(error)) => return Err(error),
-                Poll::Pending => self.send(&mut buffers.output).await?,
+                Poll::Pending => self.send(&mut buffers.output, buffers.input.len()).await?,
             }
             protocol = buffers.output.protocol;
             if let Some(buffers) = held.take_if(|buffers| buffers.input.is_empty())
@@ -137,14 +172,49 @@ impl<T: Transport> Connection<T> {
         .await
     }
 
-    /// Gives up on a client that is discarded while it is not reading.
-    async fn send(&mut self, output: &mut Reply) -> io::Result<()> {
-        let mut unsent = &output.bytes[..];
-        poll_fn(|context| match poll_send(Pin::new(&mut self.socket), &mut unsent, context) {
-            Poll::Pending if self.session.client.is_discarded() => {
-                Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
+    /// As [`await_input`](Self::await_input), in the middle of a request or a transaction.
+    async fn await_rest(&mut self, buffers: Option<&mut Buffers>) -> io::Result<bool> {
+        let (session, node) = (&self.session, &self.session.node);
+        let is_crowded = Backlog::is_crowded(node);
+        let max_spare_bytes = if is_crowded { 0 } else { MAX_POOLED_BYTES };
+        let (input_bytes, buffer_bytes) = buffers.map_or((0, 0), |it| (it.input.len(), it.trim_to(max_spare_bytes)));
+        let hold = Backlog::hold(session, buffer_bytes + session.queued_bytes());
+        if self.turn.is_none() && input_bytes > SMALL_BYTES && is_crowded {
+            let closing = poll_fn(|context| match session.client.is_closing(context.waker()) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            });
+            tokio::select! {
+                turn = node.clients.backlog.turn() => self.turn = turn,
+                () = closing => {}
             }
-            progress => progress,
+        }
+        let is_open = match self.turn {
+            Some(_) => timeout(TURN_PATIENCE, self.await_input()).await.ok(),
+            None => Some(self.await_input().await),
+        };
+        if is_open.is_none() || hold.is_ousted() {
+            self.last_words = b"-ERR too much memory is held for unfinished requests, and this one had stalled\r\n";
+            return Ok(false);
+        }
+        is_open.unwrap_or(Ok(false))
+    }
+
+    /// Gives up on a client that is discarded while it is not reading.
+    async fn send(&mut self, output: &mut Reply, input_bytes: usize) -> io::Result<()> {
+        let (mut unsent, mut hold, session) = (&output.bytes[..], None, &self.session);
+        poll_fn(|context| {
+            let progress = poll_send(Pin::new(&mut self.socket), &mut unsent, context);
+            if progress.is_pending() && !session.client.is_discarded() {
+                hold = None;
+                hold = Some(Backlog::hold(session, input_bytes + output.bytes.len() + session.queued_bytes()));
+            }
+            match progress {
+                Poll::Pending if session.client.is_discarded() => {
+                    Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
+                }
+                progress => progress,
+            }
         })
         .await?;
         output.bytes.clear();
@@ -157,16 +227,18 @@ impl<T: Transport> Connection<T> {
             let parsed = self.parser.parse(input, &limits, batch);
             let mut pipeline = Pipeline::new(&self.session, input, batch, plan);
             while pipeline.advance(&mut self.session, output).await {
-                self.send(output).await?;
+                self.turn = None;
+                self.send(output, input.len()).await?;
             }
             input.drain(..parsed.consumed);
+            self.turn.take_if(|_| parsed.consumed > 0);
             match parsed.error {
                 Some(_) if self.session.quitting => {}
                 Some(_) if self.session.logged_in && !was_logged_in => continue,
                 Some(error) => self.reject(error, &limits, output),
                 None => {}
             }
-            return self.send(output).await;
+            return self.send(output, input.len()).await;
         }
     }
 
@@ -175,8 +247,10 @@ impl<T: Transport> Connection<T> {
         if !self.session.logged_in {
             return Limits::BEFORE_LOGIN;
         }
-        let max_bytes = (2 * self.session.node.configuration.load().max_value_bytes()).max(1 << 20);
+        let configuration = self.session.node.configuration.load();
+        let max_bytes = (2 * configuration.max_value_bytes()).max(1 << 20);
         Limits {
+            max_arguments: configuration.share_bytes(MEMORY_PER_ARGUMENT).min(Limits::DEFAULT.max_arguments),
             max_argument_bytes: max_bytes.min(Limits::DEFAULT.max_argument_bytes),
             max_request_bytes: (max_bytes + (64 << 10)).min(Limits::DEFAULT.max_request_bytes),
             ..Limits::DEFAULT
@@ -192,8 +266,12 @@ impl<T: Transport> Connection<T> {
             InvalidArgumentLength => {
                 output.error(format_args!("ERR {error}: it must be from 0 to {}", limits.max_argument_bytes));
             }
+            InvalidArgumentCount => {
+                output.error(format_args!("ERR {error}: it must be a number up to {}", limits.max_arguments));
+            }
             _ => output.error(format_args!("ERR {error}")),
         }
+        self.session.node.health.record(Category::Client, 1, "disconnected for a malformed or oversized request");
         self.session.quitting = true;
     }
 }

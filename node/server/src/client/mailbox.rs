@@ -10,6 +10,7 @@ use epsilon_resp::Reply;
 use parking_lot::Mutex;
 
 use super::{Client, Profile};
+use crate::health::Category;
 use crate::node::Node;
 
 /// All mailboxes may take one part in so many of the node's memory, and one of them half of that.
@@ -50,6 +51,7 @@ impl Client {
         {
             drop(mail);
             totals.overflows.fetch_add(1, Relaxed);
+            node.health.record(Category::Client, 1, "disconnected, since it reads its messages too slowly");
             let address = node.audit.pseudonym(self.address.ip());
             tracing::warn!(client = self.id, address, "disconnecting a client that reads too slowly");
             self.discard(node);

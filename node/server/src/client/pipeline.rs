@@ -10,7 +10,7 @@ use epsilon_commands::{Action, Command, Flags, NodeCommand, lookup, resolve};
 use epsilon_control::access::AuditLevel;
 use epsilon_control::slot::slot_of;
 use epsilon_replication::Access;
-use epsilon_resp::{Batch, Protocol, Reply, Request};
+use epsilon_resp::{Batch, Protocol, Reply, Request, frame_length};
 use epsilon_store::Place;
 
 use super::{Port, Replies, Session};
@@ -88,7 +88,7 @@ impl<'a> Pipeline<'a> {
             } else {
                 let (mut wave, end) =
                     (Wave::default(), if replies == Replies::On { self.batch.len() } else { first + 1 });
-                let barrier = self.run_keyed(session, end, &mut wave, output);
+                let mut barrier = self.run_keyed(session, end, &mut wave, output);
                 if !wave.is_empty() {
                     wave.run(&session.node, session.worker, output.protocol).await;
                     let before_bytes = output.bytes.len();
@@ -97,6 +97,11 @@ impl<'a> Pipeline<'a> {
                     // A few small replies say little of the next ones, so waves grow by steps.
                     let max_jobs = (WAVE_BYTES / reply_bytes).min(4 * session.max_wave_jobs);
                     session.max_wave_jobs = max_jobs.clamp(WAVE_JOBS.start, WAVE_JOBS.end);
+                    if let Some(error) = wave.crowding_error()
+                        && self.take_back(first..self.next - usize::from(barrier.is_some()), start, error, output)
+                    {
+                        (barrier, session.max_wave_jobs) = (None, 1);
+                    }
                 }
                 if let Some(job) = barrier {
                     // It may change who the client is.
@@ -109,6 +114,24 @@ impl<'a> Pipeline<'a> {
             if replies != Replies::On && !self.is_always_answered(first, session) {
                 output.bytes.truncate(start);
             }
+        }
+        false
+    }
+
+    /// Goes back to the first request that got `error`, unless that would repeat a write. The requests' replies are in
+    /// `output` from `start` on.
+    #[cold]
+    fn take_back(&mut self, requests: Range<usize>, mut start: usize, error: &str, output: &mut Reply) -> bool {
+        let is_read = |step: &Step| step.command.is_none_or(|command| !command.flags.contains(Flags::WRITE));
+        for index in requests.clone() {
+            if output.bytes[start..].strip_prefix(b"-").is_some_and(|rest| rest.starts_with(error.as_bytes()))
+                && self.plan.steps[index..requests.end].iter().all(is_read)
+            {
+                self.next = index;
+                output.bytes.truncate(start);
+                return true;
+            }
+            start += frame_length(&output.bytes[start..]).ok().flatten().unwrap_or(0);
         }
         false
     }

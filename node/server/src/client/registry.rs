@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
 use epsilon_resp::Protocol;
 use parking_lot::Mutex;
 
+use super::backlog::Backlog;
 use super::mailbox::{MailTotals, Mailbox};
 use super::tracking::Tracking;
 use crate::accounts::Account;
@@ -23,6 +24,9 @@ const COUNTER_BITS: u32 = 36;
 pub struct Clients {
     ordinal: Ordinal,
     pub mail: MailTotals,
+    pub backlog: Backlog,
+    /// What all connections have gathered of large replies from other nodes.
+    pub gathered_bytes: AtomicUsize,
     state: Mutex<State>,
 }
 
@@ -81,18 +85,20 @@ impl Clients {
     pub const MAX_CONNECTIONS: usize = 10_000;
 
     pub fn new(ordinal: Ordinal) -> Self {
-        Self { ordinal, mail: MailTotals::default(), state: Mutex::default() }
+        let (mail, backlog, gathered_bytes, state) = Default::default();
+        Self { ordinal, mail, backlog, gathered_bytes, state }
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<Client>> {
         self.state.lock().open.get(&id).cloned()
     }
 
-    /// `None` if there are too many.
+    /// `None` if there are too many. The oldest that has not logged in gives way, so strangers cannot shut users out.
     pub fn open(&self, address: SocketAddr, local_address: SocketAddr) -> Option<Arc<Client>> {
         let mut state = self.state.lock();
         if state.open.len() >= Self::MAX_CONNECTIONS {
-            return None;
+            let is_stranger = |client: &&Arc<Client>| !client.closing.load(SeqCst) && client.account().is_none();
+            state.open.values().find(is_stranger)?.close();
         }
         state.opened += 1;
         let client = Arc::new(Client {

@@ -13,6 +13,7 @@ use crate::accounts::{Account, Denial};
 use crate::clock;
 use crate::commands::{Queue, Watched};
 use crate::execute::Job;
+use crate::health::Category;
 use crate::node::Node;
 use crate::topics::Kind;
 
@@ -121,8 +122,14 @@ impl Session {
         if self.account.is_unchecked() || job.command.flags.contains(Flags::NO_AUTH) {
             return Ok(());
         }
-        self.account.admit_request(clock::uptime_ms())?;
-        self.account.permit(job)
+        let verdict = self.account.admit_request(clock::uptime_ms()).and_then(|()| self.account.permit(job));
+        verdict.inspect_err(|denial| self.node.health.record(Category::Access, 1, denial))
+    }
+
+    /// Of its open transaction.
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        self.queue.as_ref().map_or(0, |queue| queue.bytes) + self.watched.bytes
     }
 
     pub fn subscriptions(&self, kind: Kind) -> &BTreeSet<Box<[u8]>> {

@@ -1,4 +1,4 @@
-//! What the whole cluster is doing: `EPSILON.STATS` and `EPSILON.HOTKEYS`.
+//! What the cluster is doing: `EPSILON.STATS`, `EPSILON.HOTKEYS` and `EPSILON.HEALTH`.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -21,6 +21,12 @@ pub async fn stats(session: &Session, reply: &mut Reply) -> Outcome {
         }
         Err(mut error) => reply.bytes.append(&mut error),
     }
+    Ok(())
+}
+
+/// Of this node alone, so that it can be asked when the others cannot.
+pub fn health(session: &Session, reply: &mut Reply) -> Outcome {
+    reply.bulk(crate::health::report(&session.node).to_string().as_bytes());
     Ok(())
 }
 

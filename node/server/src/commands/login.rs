@@ -9,6 +9,7 @@ use super::{Outcome, client};
 use crate::accounts::DEFAULT_USER;
 use crate::client::{Port, Replies, Session};
 use crate::clock;
+use crate::health::Category;
 use crate::topics::Kind;
 
 /// Later than what `INFO` says, since redis-py refuses to cache on the client if `HELLO` says less.
@@ -107,6 +108,7 @@ async fn log_in(user: &[u8], password: &[u8], session: &mut Session, reply: &mut
         tokio::time::sleep(wait).await;
     }
     let Some(account) = node.configuration.load().accounts.check(user, password) else {
+        node.health.record(Category::Access, 1, "a login failed");
         tokio::time::sleep(FAILED_LOGIN_PAUSE).await;
         reply.error("WRONGPASS invalid username-password pair or user is disabled.");
         return false;

@@ -22,7 +22,7 @@ const ARGUMENT_OVERHEAD_BYTES: usize = 48;
 #[derive(Default)]
 pub struct Queue {
     commands: Vec<(&'static Command, OwnedRequest)>,
-    bytes: usize,
+    pub bytes: usize,
     /// A command was refused, so none will run.
     is_spoilt: bool,
 }
@@ -31,7 +31,7 @@ pub struct Queue {
 pub struct Watched {
     /// By database and key.
     stamps: BTreeMap<(u8, Box<[u8]>), i64>,
-    bytes: usize,
+    pub bytes: usize,
     /// A `WATCH` failed, so a change could go unseen.
     is_broken: bool,
 }

@@ -42,7 +42,9 @@ impl Executor<'_> {
             let (store, replicator) = self.locks.shard_of_mut(key.place.partition).halves();
             let rule = store.rules().rule(key.class);
             // The command is about to refuse it, so nothing should be evicted for it.
-            if bytes / keys.len() > self.max_value_bytes + key.bytes.len() || !rule.accepts_key(key.bytes) {
+            let is_too_large =
+                key.bytes.len().max((bytes / keys.len()).saturating_sub(key.bytes.len())) > self.max_value_bytes;
+            if is_too_large || !rule.accepts_key(key.bytes) {
                 continue;
             }
             if store.is_tiered(key.class) && store.disk_gate(key.class, true) == Gate::Full {

@@ -113,7 +113,7 @@ impl Bundle {
             node.settle_bus().await;
         }
         if !self.unfinished.is_empty() {
-            self.fill_gaps(2 * node.configuration.load().max_value_bytes()).await;
+            self.fill_gaps(node.max_reply_bytes()).await;
         }
     }
 
@@ -146,7 +146,11 @@ impl Bundle {
                 match ticket.outcome(node) {
                     Outcome::Committed => {}
                     Outcome::Pending if !pending_is_unknown => return false,
-                    Outcome::Pending | Outcome::Unknown => self.answers.bytes[self.tag_offsets[settled]] = UNKNOWN,
+                    Outcome::Pending | Outcome::Unknown => {
+                        if std::mem::replace(&mut self.answers.bytes[self.tag_offsets[settled]], UNKNOWN) != UNKNOWN {
+                            ticket.record_failure(node);
+                        }
+                    }
                 }
                 settled += 1;
             }

@@ -40,13 +40,26 @@ pub struct View<'a, 'n> {
     /// With the database and the key.
     strayed: OnceCell<(Strayed, u8, Box<[u8]>)>,
     large_value: Cell<Option<(PartitionId, usize)>>,
+    /// What the command was told that it has, or 0 if it did not ask.
+    pub reply_room_bytes: Cell<usize>,
 }
 
 impl<'a, 'n> View<'a, 'n> {
     #[inline]
     pub fn new(locks: &'a mut Locks<'n>, job: &'a Job<'a>, keys: &'a [Key<'a>], max_value_bytes: usize) -> Self {
-        let (changes, last_used, strayed, large_value) = Default::default();
-        Self { locks, job, changes, keys, last_used, database: job.database, max_value_bytes, strayed, large_value }
+        let (changes, last_used, strayed, large_value, reply_room_bytes) = Default::default();
+        Self {
+            locks,
+            job,
+            changes,
+            keys,
+            last_used,
+            database: job.database,
+            max_value_bytes,
+            strayed,
+            large_value,
+            reply_room_bytes,
+        }
     }
 
     #[inline]
@@ -197,6 +210,12 @@ impl Keyspace for View<'_, '_> {
         token.zip(self.open(key)).is_some_and(|(token, (key, _, it))| it.claims.release(&key, token, tags, now_ms))
     }
 
+    fn max_reply_bytes(&self) -> usize {
+        let bytes = self.locks.node.reply_room_bytes();
+        self.reply_room_bytes.set(bytes);
+        bytes
+    }
+
     fn reaches_disk(&self, key: &[u8]) -> bool {
         self.key(key).is_some_and(|key| self.store(&key).is_tiered(key.class))
     }
@@ -247,6 +266,9 @@ impl Keyspace for View<'_, '_> {
         }
         if bytes > entry_bytes && entry_bytes < self.max_value_bytes {
             return Err(Refusal::EntrySize { policy: policy(), bytes, max_bytes: entry_bytes });
+        }
+        if key.bytes.len() > self.max_value_bytes {
+            return Err(Refusal::KeyTooLong { bytes: key.bytes.len(), max_bytes: self.max_value_bytes });
         }
         if bytes > self.max_value_bytes {
             return Err(Refusal::TooLarge { bytes, max_bytes: self.max_value_bytes });

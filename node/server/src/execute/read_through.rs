@@ -13,6 +13,7 @@ use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Executor, Gap, Job};
+use crate::health::Step;
 use crate::origins::{Load, Loaded, Loading, Purpose, Source, Tags};
 use crate::shard::claims::State;
 
@@ -85,13 +86,14 @@ impl Executor<'_> {
     /// `GET` and `MGET`. Unless every key's [standing](Self::standing) spares it the origin, it leaves gaps.
     #[inline(never)]
     pub(super) fn read_through(&mut self, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
-        let (start, max_bytes, is_single) = (reply.bytes.len(), 2 * self.max_value_bytes, job.command.is_simple());
+        let (start, max_bytes, is_single) = (reply.bytes.len(), self.node.reply_room_bytes(), job.command.is_simple());
         if !is_single {
             reply.array(keys.len());
         }
         for key in keys {
             if reply.bytes.len() - start > max_bytes {
                 self.gaps.clear();
+                self.outgrown = Some((start, max_bytes));
                 reply.bytes.truncate(start);
                 return reply.error(CommandError::ReplyTooLarge { max_bytes });
             }
@@ -155,7 +157,8 @@ impl Executor<'_> {
         };
         let Some(source) = self.node.origins.of(policy) else { return };
         source.stale_hits.fetch_add((standing == Standing::Stale).into(), Relaxed);
-        if shard.replicator.claims.get(key, now_ms).is_some() || !source.has_spare_rate() {
+        let has_leisure = source.has_spare_rate() && !self.node.health.is_at(Step::Shedding);
+        if shard.replicator.claims.get(key, now_ms).is_some() || !has_leisure {
             return;
         }
         let comparison = || match shard.store.peek(key)?.value {

@@ -4,6 +4,7 @@ use epsilon_replication::Outcome;
 use epsilon_store::DiskMark;
 
 use crate::clock;
+use crate::health::Category;
 use crate::node::Node;
 
 #[derive(Clone, Copy)]
@@ -26,6 +27,13 @@ impl Ticket {
             Self::Durable { until_ms, .. } if clock::uptime_ms() < until_ms => Outcome::Pending,
             Self::Durable { .. } => Outcome::Unknown,
             Self::Announced => Outcome::Committed,
+        }
+    }
+
+    pub fn record_failure(self, node: &Node) {
+        match self {
+            Self::Durable { .. } => node.health.record(Category::Disk, 1, "a write did not reach the disk in time"),
+            _ => node.health.record(Category::Replication, 1, "the replicas did not confirm a request in time"),
         }
     }
 

@@ -95,7 +95,17 @@ impl Executor<'_> {
             return reply.null_array();
         }
         reply.array(commands.len());
-        commands.into_iter().for_each(|step| self.run_step(&step.job, &step.keys, reply));
+        let (start, max_bytes) = (reply.bytes.len(), self.node.reply_room_bytes());
+        for step in commands {
+            // Every write runs, whatever becomes of the reads around it.
+            match reply.bytes.len() - start > max_bytes && !step.job.writes() {
+                true => reply.error(CommandError::ReplyTooLarge { max_bytes }),
+                false => self.run_step(&step.job, &step.keys, reply),
+            }
+        }
+        if reply.bytes.len() - start > max_bytes {
+            self.node.make_reply_room(max_bytes);
+        }
     }
 
     pub(super) fn stamp(&mut self, key: &Key<'_>) -> i64 {

@@ -39,7 +39,7 @@ const ENTRY_PATH: &str = "/api/cache/{*key}";
 const DOCUMENT_PATH: &str = "/api/openapi.json";
 
 /// With the query parameters that each takes. `GET` brings `HEAD` with it.
-const ROUTES: [(MethodFilter, &str, Operation, &[&str]); 7] = [
+const ROUTES: [(MethodFilter, &str, Operation, &[&str]); 8] = [
     (MethodFilter::GET, ENTRY_PATH, Operation::Get, &["database", "tiers", "timeout"]),
     (MethodFilter::PUT, ENTRY_PATH, Operation::Put, &["database", "durability", "tag", "tiers", "timeout", "ttl"]),
     (MethodFilter::DELETE, ENTRY_PATH, Operation::Delete, &["database", "timeout"]),
@@ -52,6 +52,7 @@ const ROUTES: [(MethodFilter, &str, Operation, &[&str]); 7] = [
         &["after", "before", "database", "from", "limit", "prefix", "timeout"],
     ),
     (MethodFilter::GET, "/api/stats", Operation::Stats, &["timeout"]),
+    (MethodFilter::GET, "/api/health", Operation::Health, &["timeout"]),
 ];
 
 #[derive(Clone, Copy)]
@@ -63,6 +64,7 @@ enum Operation {
     Invalidate,
     List,
     Stats,
+    Health,
 }
 
 struct Api {
@@ -110,6 +112,7 @@ async fn perform(
         Operation::Invalidate => bulk::invalidate(caller, &head, &options, body).await,
         Operation::List => bulk::list(caller, &head, &options).await,
         Operation::Stats => bulk::stats(caller).await,
+        Operation::Health => bulk::health(caller).await,
     }
 }
 

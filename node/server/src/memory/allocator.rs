@@ -20,14 +20,21 @@ unsafe extern "C" {
     safe fn mi_collect(force: bool);
 }
 
+/// Blocks of this size come straight from the kernel, which can grow one without a copy and takes it back at once.
+const MAPPED_BYTES: usize = 2 << 20;
+
 /// mimalloc, with a count by which a thread knows when the process may have grown.
 pub struct Allocator;
 
-// SAFETY: every call goes to mimalloc, whose blocks are all aligned to a word, and counting neither allocates nor unwinds.
+// SAFETY: a block's layout says whether it is mimalloc's or a mapping, and each goes back to where it came from.
+// mimalloc's are all aligned to a word. Counting neither allocates nor unwinds.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size());
+        if is_mapped(layout) {
+            return map(layout.size());
+        }
         // Asked for any alignment, mimalloc pads most sizes by 15 bytes, which puts 78 bytes in a block of 96.
         if layout.align() <= align_of::<usize>() {
             return mi_malloc(layout.size()).cast();
@@ -39,12 +46,21 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(layout.size());
+        if is_mapped(layout) {
+            return map(layout.size());
+        }
         // SAFETY: as above.
         unsafe { MiMalloc.alloc_zeroed(layout) }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: the caller promises that the new size suits the alignment.
+        let new_layout = unsafe { Layout::from_size_align_unchecked(new_size, layout.align()) };
+        if is_mapped(layout) || is_mapped(new_layout) {
+            // SAFETY: the caller's promises are passed on.
+            return unsafe { self.remap(block, layout, new_layout) };
+        }
         // SAFETY: as above.
         let new_block = unsafe { MiMalloc.realloc(block, layout, new_size) };
         count(if new_block == block { new_size.saturating_sub(layout.size()) } else { new_size });
@@ -54,8 +70,55 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: as above.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        unsafe {
+            if is_mapped(layout) {
+                _ = libc::munmap(block.cast(), layout.size())
+            } else {
+                MiMalloc.dealloc(block, layout)
+            }
+        }
     }
+}
+
+impl Allocator {
+    /// # Safety
+    ///
+    /// As for [`GlobalAlloc::realloc`].
+    #[cold]
+    unsafe fn remap(&self, block: *mut u8, old: Layout, new: Layout) -> *mut u8 {
+        #[cfg(target_os = "linux")]
+        if is_mapped(old) && is_mapped(new) {
+            count(new.size().saturating_sub(old.size()));
+            // SAFETY: the block is a mapping of that size.
+            return or_null(unsafe { libc::mremap(block.cast(), old.size(), new.size(), libc::MREMAP_MAYMOVE) });
+        }
+        // SAFETY: the two blocks are apart, and each has at least the bytes that are copied.
+        unsafe {
+            let new_block = self.alloc(new);
+            if !new_block.is_null() {
+                new_block.copy_from_nonoverlapping(block, old.size().min(new.size()));
+                self.dealloc(block, old);
+            }
+            new_block
+        }
+    }
+}
+
+#[inline]
+fn is_mapped(layout: Layout) -> bool {
+    layout.size() >= MAPPED_BYTES && layout.align() <= 4096
+}
+
+/// Zeroed, and aligned to a page.
+#[cold]
+fn map(bytes: usize) -> *mut u8 {
+    let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+    // SAFETY: a new anonymous mapping, at an address of the kernel's choice, disturbs nothing.
+    or_null(unsafe { libc::mmap(std::ptr::null_mut(), bytes, protection, flags, -1, 0) })
+}
+
+fn or_null(mapping: *mut c_void) -> *mut u8 {
+    if mapping == libc::MAP_FAILED { std::ptr::null_mut() } else { mapping.cast() }
 }
 
 #[inline]

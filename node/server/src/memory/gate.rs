@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 use super::allocator::{ALLOCATED_BYTES, resident_bytes};
+use super::headroom::Headroom;
 use crate::node::Node;
 
 const LOOK_EVERY_BYTES: usize = 256 << 10;
@@ -19,6 +20,7 @@ pub struct Gate {
     pub(super) max_overhead_bytes: AtomicU64,
     pub(super) alarm: Notify,
     pub(super) relief: Notify,
+    pub(super) headroom: Headroom,
 }
 
 /// Whose work would wait.
@@ -36,6 +38,7 @@ impl Default for Gate {
             max_overhead_bytes: u64::MAX.into(),
             alarm: Notify::new(),
             relief: Notify::new(),
+            headroom: Headroom::default(),
         }
     }
 }
@@ -52,6 +55,7 @@ pub async fn admit(node: &Node, source: Source) {
 #[cold]
 fn has_room(node: &Node) -> bool {
     let (gate, resident_bytes) = (&node.gate, resident_bytes().unwrap_or(0));
+    gate.headroom.note(node.configuration.load().memory_bytes, resident_bytes);
     let has_room = resident_bytes <= gate.max_resident_bytes.load(Relaxed);
     if !has_room || resident_bytes.saturating_sub(node.ledger.used_bytes()) > gate.max_overhead_bytes.load(Relaxed) {
         gate.alarm.notify_one();

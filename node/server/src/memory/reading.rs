@@ -3,7 +3,7 @@
 use epsilon_control::data_budget_bytes;
 
 /// Below this the program itself is most of the limit, and only the budget applies.
-const MIN_GOVERNED_BYTES: u64 = 48 << 20;
+pub const MIN_GOVERNED_BYTES: u64 = 48 << 20;
 /// Huge pages speed up a large table, but the half-used ones cost ten megabytes and more.
 const HUGE_PAGES_MIN_LIMIT_BYTES: u64 = 512 << 20;
 const HUGE_PAGES_MIN_USED_BYTES: u64 = 8 << 20;

@@ -47,6 +47,7 @@ impl Control {
                 epoch,
                 settings_fingerprint: node.configuration.load().settings.fingerprint,
                 leaving: self.leaving.load(Relaxed),
+                asks_relief: node.health.asks_relief(),
                 unheard: node.peers.unheard(),
                 signals,
                 stored,

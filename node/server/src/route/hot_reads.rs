@@ -12,6 +12,7 @@ use super::Wave;
 use crate::clock;
 use crate::execute::{Executor, Job};
 use crate::figures::{SAMPLE_READS, Tier};
+use crate::health::Step;
 use crate::hot_keys::{DESCRIBED, Lookup};
 use crate::node::Node;
 
@@ -33,7 +34,8 @@ pub fn read<'a>(node: &Node, job: Job<'a>, place: Place, owner: NodeId, wave: &m
     }
     let started = (fastrand::u8(..SAMPLE_READS) == 0).then(Instant::now);
     let database = if job.command.is_simple() { job.database } else { job.database | DESCRIBED };
-    match (node.hot_keys.get(&rule.policy, (database, key, place), clock::uptime_ms(), output), started) {
+    let (name, may_promote) = ((database, key, place), !node.health.is_at(Step::Shedding));
+    match (node.hot_keys.get(&rule.policy, name, may_promote, clock::uptime_ms(), output), started) {
         (Lookup::Hit, None) => {}
         (Lookup::Hit, Some(started)) => {
             node.meters.time(&rule.policy.name, Tier::L1, started);

@@ -2,6 +2,7 @@
 //! run, and the node that has the client decides what to do.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use epsilon_link::{FrameReader, LinkError, Stream, append_frame};
 use epsilon_resp::{Batch, Limits, Parser};
@@ -90,6 +91,7 @@ fn run(node: &Node, frame: &[u8], scratch: &mut Scratch) -> Option<Bundle> {
     answers.clear();
     answers.extend_from_slice(&envelope.id.to_le_bytes());
     let mut bundle = Bundle::new(std::mem::take(answers), envelope.protocol);
+    node.health.forwarded_requests.fetch_add(batch.len() as u64, Relaxed);
     let mut executor = Executor::new(node);
     executor.prefetch(places);
     let mut start = 0;

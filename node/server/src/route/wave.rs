@@ -7,25 +7,33 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use epsilon_commands::{Command, Spread, lookup};
+use epsilon_commands::{Command, CommandError, Spread, lookup};
 use epsilon_control::{NodeId, PartitionId};
 use epsilon_replication::Access;
 use epsilon_resp::{OwnedRequest, Protocol, Reply};
 use epsilon_store::Place;
+use futures::StreamExt;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Link;
 use super::spread::{self, Arguments};
+use super::{Link, pass_through};
 use crate::bus::Ordinal;
 use crate::execute::{Answer, Answers, Asker, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet};
+use crate::health::{Category, Step};
 use crate::hot_keys::Fill;
+use crate::memory::{self, Source};
 use crate::node::Node;
 
 const MAX_PAUSE: Duration = Duration::from_millis(16);
 /// Nodes that name each other as the leader are followed this often before a pause.
 const MAX_REDIRECTS: u32 = 2;
+/// A wave that has gathered no more than this goes on, however much the others have.
+const SMALL_REPLIES_BYTES: usize = 2 << 20;
+const PASSING_AT_ONCE: usize = 16;
 const NOT_RUN_ERROR: &str = "TRYAGAIN No node could serve the key in time; the command did not run";
 const UNKNOWN_ERROR: &str =
     "TRYAGAIN The key's node failed, or its disk or replicas were too slow; the command may or may not have run";
@@ -44,6 +52,8 @@ pub struct Wave<'a> {
     hints: HashMap<PartitionId, NodeId>,
     /// The reads that are to fill L1. Each is followed by a `PTTL` of its key.
     fills: Vec<(usize, Fill)>,
+    /// The error that its reads were given, once it had gathered too much.
+    overflow: Option<String>,
 }
 
 struct Pending<'a> {
@@ -67,6 +77,12 @@ struct Gap {
 struct Dispatch {
     node: NodeId,
     jobs: Vec<usize>,
+}
+
+/// One wave's part of what all have gathered.
+struct Gathered<'n> {
+    total_bytes: &'n AtomicUsize,
+    bytes: usize,
 }
 
 impl<'a> Wave<'a> {
@@ -131,6 +147,12 @@ impl<'a> Wave<'a> {
         self.replies_of(0..self.pending.len())
     }
 
+    /// The error of the reads that there was no room for, unless the wave was for one request alone.
+    #[inline]
+    pub fn crowding_error(&self) -> Option<&str> {
+        self.overflow.as_deref().filter(|_| self.gaps.len() > 1)
+    }
+
     /// Writes one reply for all jobs.
     pub fn join(&self, spread: Spread, reply: &mut Reply) {
         spread::join(spread, self.replies(), reply);
@@ -184,14 +206,29 @@ impl<'a> Wave<'a> {
         let patience = node.configuration.load().hold_time();
         let mut deadline = Instant::now() + patience;
         let (mut pause, mut redirects, mut left) = (Duration::from_millis(1), 0, self.pending.len());
+        let mut gathered = Gathered { total_bytes: &node.clients.gathered_bytes, bytes: 0 };
         loop {
             let hints_before = self.hints.len();
             self.round(node, worker, protocol, patience).await;
             let left_before = std::mem::replace(&mut left, self.unfinished().count());
             if left == 0 {
                 return;
-            } else if left < left_before {
+            }
+            let max_bytes = node.max_reply_bytes();
+            if self.replies.bytes.len() > node.reply_room_bytes() {
+                node.make_reply_room(self.replies.bytes.len());
+            }
+            if gathered.raise_to(self.replies.bytes.len()) > max_bytes && gathered.bytes > SMALL_REPLIES_BYTES {
+                // Only reads, so that no write is lost for the size of what came before it.
+                let error = CommandError::ReplyTooLarge { max_bytes }.to_string();
+                self.fail_unfinished(&error, |job| !job.writes());
+                self.overflow = Some(error);
+            } else if left == left_before && node.health.is_at(Step::PassingThrough) {
+                Box::pin(self.pass_through(node, protocol, max_bytes)).await;
+            }
+            if left < left_before || self.unfinished().next().is_none() {
                 deadline = deadline.max(Instant::now() + patience / 4);
+                memory::admit(node, Source::Client).await;
                 tokio::task::yield_now().await;
             } else if Instant::now() >= deadline {
                 break;
@@ -203,9 +240,38 @@ impl<'a> Wave<'a> {
                 self.hints.clear();
             }
         }
-        for index in self.unfinished().collect::<Vec<_>>() {
-            self.fail(index, NOT_RUN_ERROR);
+        self.record_unserved(node, self.unfinished().next(), left, "no node could serve a key in time");
+        self.fail_unfinished(NOT_RUN_ERROR, |_| true);
+    }
+
+    /// They still count as errors, which keeps the node at this step for as long as the cache fails them.
+    async fn pass_through(&mut self, node: &Node, protocol: Protocol, max_bytes: usize) {
+        let mut reads = Vec::new();
+        for index in self.unfinished() {
+            let (job, places) = (self.pending[index].job(), &self.places[self.pending[index].places.clone()]);
+            if let Some(sources) = pass_through::sources(node, &job).filter(|_| !self.writes_to(&job, places)) {
+                reads.push(async move { (index, pass_through::read(node, job, sources, protocol).await) });
+            }
         }
+        let (mut reads, mut replies, mut bytes) = (futures::stream::iter(reads).buffered(PASSING_AT_ONCE), vec![], 0);
+        while let Some((index, reply)) = reads.next().await.filter(|_| bytes <= max_bytes) {
+            bytes += reply.len();
+            replies.push((index, reply));
+        }
+        drop(reads);
+        let first = replies.first().map(|&(index, _)| index);
+        self.record_unserved(node, first, replies.len(), "a read was passed straight to its origin");
+        for (index, mut reply) in replies {
+            self.finish(index, |replies| replies.bytes.append(&mut reply));
+        }
+    }
+
+    /// The first job stands for all.
+    fn record_unserved(&self, node: &Node, first: Option<usize>, count: usize, message: &str) {
+        let place = first.and_then(|index| self.places[self.pending[index].places.clone()].first());
+        let is_led = place.is_some_and(|place| Executor::new(node).access(place.partition) == Access::Lead);
+        let category = if is_led && node.peers.leases().1 { Category::Stall } else { Category::Cluster };
+        node.health.record(category, count, message);
     }
 
     async fn round(&mut self, node: &Arc<Node>, worker: usize, protocol: Protocol, patience: Duration) {
@@ -227,7 +293,10 @@ impl<'a> Wave<'a> {
         }
         for (answers, jobs) in remote {
             let answers = timeout_at(deadline, answers).await.ok().and_then(Result::ok).unwrap_or_default();
-            self.take_answers(&jobs, &answers);
+            let failures = self.take_answers(&jobs, &answers);
+            if failures > 0 {
+                node.health.record(Category::Cluster, failures, "a key's node left a request in doubt");
+            }
         }
     }
 
@@ -275,7 +344,8 @@ impl<'a> Wave<'a> {
         bundle
     }
 
-    fn take_answers(&mut self, jobs: &[usize], answers: &[u8]) {
+    /// Returns how many jobs have failed for being in doubt.
+    fn take_answers(&mut self, jobs: &[usize], answers: &[u8]) -> usize {
         self.replies.bytes.reserve(answers.len());
         let mut doubtful = Vec::new();
         for (&index, answer) in jobs.iter().zip(Answers(answers).chain(std::iter::repeat(Answer::Unknown))) {
@@ -290,10 +360,10 @@ impl<'a> Wave<'a> {
             }
         }
         if doubtful.is_empty() {
-            return;
+            return 0;
         }
         // A read can be asked again, unless it might then see a write that came after it.
-        let mut written_later = PartitionSet::default();
+        let (mut written_later, mut failures) = (PartitionSet::default(), 0);
         for &index in jobs.iter().rev() {
             let (pending, in_doubt) = (&self.pending[index], doubtful.binary_search(&index).is_ok());
             let (places, writes) = (&self.places[pending.places.clone()], pending.job().writes());
@@ -303,8 +373,10 @@ impl<'a> Wave<'a> {
             }
             if in_doubt && (writes || overtaken) {
                 self.fail(index, UNKNOWN_ERROR);
+                failures += 1;
             }
         }
+        failures
     }
 
     fn push(&mut self, job: Job<'_>, arguments: Arguments<'a>, places: &[Place]) {
@@ -333,12 +405,33 @@ impl<'a> Wave<'a> {
         self.finish(index, |replies| replies.error(error));
     }
 
+    fn fail_unfinished(&mut self, error: &str, is_meant: fn(&Job<'_>) -> bool) {
+        let jobs: Vec<_> = self.unfinished().filter(|&index| is_meant(&self.pending[index].job())).collect();
+        jobs.into_iter().for_each(|index| self.fail(index, error));
+    }
+
     fn unfinished(&self) -> impl Iterator<Item = usize> {
         (0..self.pending.len()).filter(|&index| self.pending[index].reply.is_none())
     }
 
     fn replies_of(&self, jobs: Range<usize>) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
         self.pending[jobs].iter().map(|pending| &self.replies.bytes[pending.reply.clone().unwrap_or_default()])
+    }
+}
+
+impl Gathered<'_> {
+    /// Returns the new total.
+    fn raise_to(&mut self, bytes: usize) -> usize {
+        let more_bytes = bytes - std::mem::replace(&mut self.bytes, bytes);
+        self.total_bytes.fetch_add(more_bytes, Relaxed) + more_bytes
+    }
+}
+
+impl Drop for Gathered<'_> {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.total_bytes.fetch_sub(self.bytes, Relaxed);
+        }
     }
 }
 

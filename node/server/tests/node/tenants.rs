@@ -3,8 +3,9 @@
 use epsilon_commands::{Command, Keys};
 use epsilon_control::access::{AccessLevel, User};
 use epsilon_control::message::Password;
+use serde_json::json;
 
-use crate::harness::{Client, Cluster, Reply, Spec, policy, wait_until};
+use crate::harness::{Client, Cluster, Reply, Request, Spec, policy, wait_until};
 
 /// In every key, channel, value and name that is not the tenant's.
 pub const SECRET: &str = "s3cret";
@@ -113,8 +114,9 @@ fn no_command_lets_a_confined_tenant_read_change_or_learn_of_anothers_keys() {
         theirs.iter().map(|key| (cluster.node(0).plain, key)).chain([(cluster.node(0).cluster, &theirs[0])])
     {
         let slot = epsilon_control::slot::slot_of(key.as_bytes()).to_string();
-        let mut tenant = log_in(Client::connect(port), "me");
         for command in epsilon_commands::all() {
+            // Anew, since a tenant may kill its own connections.
+            let mut tenant = log_in(Client::connect(port), "me");
             for request in with_foreign_key(command, key) {
                 assert!(tenant.call(&request).error().starts_with("NOPERM"), "{request}");
                 let replies = tenant.pipeline(["MULTI", &request, "EXEC"]);
@@ -145,18 +147,51 @@ fn no_command_lets_a_confined_tenant_read_change_or_learn_of_anothers_keys() {
 }
 
 #[test]
+fn no_http_route_does_either() {
+    let (cluster, mut master, theirs) = shared_cluster();
+    let node = cluster.node(0);
+    let document = node.call("GET /api/openapi.json").json();
+    let operations = document["paths"].as_object().unwrap().iter().flat_map(|(path, item)| {
+        item.as_object().unwrap().keys().filter(|key| *key != "parameters").map(move |method| (method, path))
+    });
+    for ((method, path), key) in operations.flat_map(|route| theirs.iter().map(move |key| (route, key))) {
+        let line = format!("{} {}", method.to_uppercase(), path.replace("{key}", key));
+        let attempts = match path.as_str() {
+            "/api/cache/{key}" | "/api/stats" | "/api/health" => vec![(None, 403)],
+            "/api/keys" | "/api/openapi.json" => vec![(None, 200)],
+            "/api/batch-get" => vec![(Some(json!({"keys": ["my:1", key]})), 403)],
+            "/api/invalidate" => vec![
+                (Some(json!({"key": key})), 403),
+                (Some(json!({"tag": "shared"})), 200),
+                (Some(json!({"prefix": "s"})), 200),
+                (Some(json!({"pattern": "*"})), 200),
+                (Some(json!({"policy": SECRET})), 200),
+                (Some(json!({"all": true})), 200),
+            ],
+            _ => panic!("say how a tenant could use {path} on another's keys"),
+        };
+        for (body, status) in attempts {
+            let request = body.into_iter().fold(node.request(&line).login("me", "me-pw"), Request::json);
+            let response = request.send().expect(status);
+            assert!(!String::from_utf8_lossy(&response.body).contains(SECRET), "{line}");
+        }
+    }
+    assert_eq!(master.call(&format!("MGET {}", theirs.join(" "))).items(), [SECRET; 3]);
+}
+
+#[test]
 fn scripts_sorts_and_counts_see_only_the_tenants_keys() {
     let lone = with_users(Spec { nodes: 1, ..Spec::default() }, vec![user("me", AccessLevel::ReadWrite, &["my:"])]);
     let (mut master, mut tenant) = (log_in(lone.client(0), "default"), log_in(lone.client(0), "me"));
-    master.pipeline(["SET theirs:1 5", "SET theirs:2 6"]);
-    tenant.pipeline(["RPUSH my:list 1 2", "SET my:1 x"]);
-    for sort in ["SORT my:list GET theirs:*", "SORT_RO my:list BY theirs:*"] {
+    master.pipeline(["SET theirs:{t}1 5", "SET theirs:{t}2 6"]);
+    tenant.pipeline(["RPUSH my:{t}list 1 2", "SET my:{t}1 x"]);
+    for sort in ["SORT my:{t}list GET theirs:{t}*", "SORT_RO my:{t}list BY theirs:{t}*"] {
         assert!(tenant.call(sort).error().starts_with("NOPERM"), "{sort}");
     }
-    assert_eq!(tenant.call("SORT my:list GET my:*").items()[0], "x");
+    assert_eq!(tenant.call("SORT my:{t}list GET my:{t}*").items()[0], "x");
     let mut script = |call: &str| tenant.call(&format!("EVAL return(redis.call({call})) 0"));
     assert_eq!(script("'dbsize'"), 2);
-    assert_eq!(script("'keys','*1'").items(), ["my:1"]);
+    assert_eq!(script("'keys','*1'").items(), ["my:{t}1"]);
     assert_eq!(script("'scan',0").items()[1].items().len(), 2);
     assert!(script("'publish','theirs','x'").error().contains("NOPERM"));
     assert_eq!(script("'flushall'"), "OK");

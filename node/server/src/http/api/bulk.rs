@@ -148,6 +148,11 @@ pub async fn stats(mut caller: Caller) -> Result<Response, Problem> {
     respond_with(caller, StatusCode::OK, json)
 }
 
+pub async fn health(mut caller: Caller) -> Result<Response, Problem> {
+    let Text(json) = text(&caller.run(Command::new("EPSILON.HEALTH")).await?)?;
+    respond_with(caller, StatusCode::OK, json)
+}
+
 /// Insists on the type, which a web page cannot send to another site without leave.
 async fn read_json<T: DeserializeOwned>(caller: &mut Caller, head: &Parts, body: Body) -> Result<T, Problem> {
     let media_type = head.headers.get(header::CONTENT_TYPE).and_then(|text| text.to_str().ok()?.split(';').next());

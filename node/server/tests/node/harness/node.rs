@@ -129,6 +129,14 @@ impl Node {
         self.metric(&format!(r#"epsilon_{name}{{policy="{policy}",tier="{tier}""#))
     }
 
+    /// One of the sizes in the kernel's status of the process, such as `VmHWM:`.
+    #[cfg(target_os = "linux")]
+    pub fn size_bytes(&self, name: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.child.id())).unwrap();
+        let size = status.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB")).unwrap();
+        size.trim().parse::<usize>().unwrap() << 10
+    }
+
     /// Returns once the process has stopped running.
     pub fn freeze(&self) {
         self.signal(libc::SIGSTOP);

@@ -1,0 +1,117 @@
+//! Bounds what waiting connections hold together: half-read requests, queued transactions and unsent replies.
+//!
+//! When half the limit is taken, large requests are read one at a time. Past the limit, those who have gone longest
+//! without progress are disconnected, strangers first. A connection that is not waiting is not counted.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{Client, Session};
+use crate::health::Category;
+use crate::node::Node;
+
+const MEMORY_SHARE: usize = 4;
+/// Up to this, a request never waits for its turn, and a newcomer is never the one to go.
+pub const SMALL_BYTES: usize = 64 << 10;
+
+pub struct Backlog {
+    state: Mutex<State>,
+    turn: Arc<Semaphore>,
+}
+
+/// Whether it has logged in, and when it began to wait.
+type Rank = (bool, u64);
+
+#[derive(Default)]
+struct State {
+    holders: BTreeMap<Rank, (Arc<Client>, usize)>,
+    held_bytes: usize,
+    /// Of those that have been told to go, and have yet to run.
+    leaving_bytes: usize,
+    last_rank: u64,
+}
+
+/// One wait of one connection.
+pub struct Hold<'a> {
+    backlog: &'a Backlog,
+    rank: Rank,
+    bytes: usize,
+}
+
+impl Default for Backlog {
+    fn default() -> Self {
+        Self { state: Mutex::default(), turn: Arc::new(Semaphore::new(1)) }
+    }
+}
+
+impl Backlog {
+    pub fn max_bytes(node: &Node) -> usize {
+        node.configuration.load().share_bytes(MEMORY_SHARE)
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.state.lock().held_bytes
+    }
+
+    pub fn is_crowded(node: &Node) -> bool {
+        node.clients.backlog.held_bytes() > Self::max_bytes(node) / 2
+    }
+
+    pub async fn turn(&self) -> Option<OwnedSemaphorePermit> {
+        self.turn.clone().acquire_owned().await.ok()
+    }
+
+    /// Discards the clients that must go to make room, which may be this one.
+    #[cold]
+    pub fn hold(session: &Session, bytes: usize) -> Hold<'_> {
+        let (node, mut ousted) = (&*session.node, Vec::new());
+        let (backlog, max_bytes) = (&node.clients.backlog, Self::max_bytes(node));
+        let mut state = backlog.state.lock();
+        // In a flood, newcomers take memory faster than those who were told to go can give it back.
+        let is_flood = state.leaving_bytes > max_bytes / 4 && bytes > SMALL_BYTES;
+        state.last_rank += 1;
+        let rank = (session.logged_in, state.last_rank);
+        state.holders.insert(rank, (session.client.clone(), bytes));
+        state.held_bytes += bytes;
+        if is_flood {
+            ousted.extend(state.oust(rank));
+        }
+        while state.held_bytes > max_bytes && state.holders.len() > 1 {
+            let first = state.holders.keys().next().copied();
+            ousted.extend(first.and_then(|first| state.oust(first)));
+        }
+        drop(state);
+        let message = format_args!("disconnected, since waiting clients may hold {max_bytes} bytes together");
+        node.health.record(Category::Client, ousted.len(), message);
+        ousted.iter().for_each(|client| client.discard(node));
+        Hold { backlog, rank, bytes }
+    }
+}
+
+impl State {
+    fn oust(&mut self, rank: Rank) -> Option<Arc<Client>> {
+        let (client, bytes) = self.holders.remove(&rank)?;
+        self.held_bytes -= bytes;
+        self.leaving_bytes += bytes;
+        Some(client)
+    }
+}
+
+impl Hold<'_> {
+    pub fn is_ousted(&self) -> bool {
+        !self.backlog.state.lock().holders.contains_key(&self.rank)
+    }
+}
+
+impl Drop for Hold<'_> {
+    fn drop(&mut self) {
+        let mut state = self.backlog.state.lock();
+        match state.holders.remove(&self.rank) {
+            Some(_) => state.held_bytes -= self.bytes,
+            None => state.leaving_bytes -= self.bytes,
+        }
+    }
+}
