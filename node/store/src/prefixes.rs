@@ -1,52 +1,109 @@
 //! The longest claimed prefix of a key. It is a radix tree, so the cost follows the key and not the number of claims.
+//!
+//! Every request comes through here, and its policy is hard to predict. So the tree lies in three small arrays, and a
+//! node's child is looked up by the next byte, where a search would cost a mispredicted branch at each level.
+
+use std::ops::Range;
 
 use crate::rules::Class;
 
+/// UTF-8 uses fewer different bytes than this, so no node has so many children.
+const NO_CHILD: u8 = u8::MAX;
+
+pub struct Claim<'a> {
+    pub prefix: &'a str,
+    /// A bit for every database that it applies in.
+    pub databases: u16,
+    pub class: Class,
+}
+
 #[derive(Default)]
 pub struct Prefixes {
-    /// What follows the parent's label. Only the root's is empty.
-    label: Vec<u8>,
-    /// Each with a bit for every database that it applies in.
+    /// The root is the first, if there are any claims. A node's children are neighbours.
+    nodes: Vec<Node>,
+    bytes: Vec<u8>,
     claims: Vec<(u16, Class)>,
-    /// The first byte of each child's label.
-    initials: Vec<u8>,
-    children: Vec<Prefixes>,
+}
+
+#[derive(Clone, Default)]
+struct Node {
+    /// In `bytes`: what follows the byte that led here.
+    label: Range<u32>,
+    claims: Range<u32>,
+    /// In `bytes`: for each byte from `lowest_byte` on, which of the children it leads to.
+    branches: Range<u32>,
+    lowest_byte: u8,
+    first_child: u32,
 }
 
 impl Prefixes {
-    pub fn claim(&mut self, prefix: &[u8], databases: u16, class: Class) {
-        let Some(initial) = prefix.first() else { return self.claims.push((databases, class)) };
-        let index = self.initials.iter().position(|known| known == initial).unwrap_or_else(|| {
-            self.initials.push(*initial);
-            self.children.push(Self { label: prefix.to_vec(), ..Self::default() });
-            self.children.len() - 1
-        });
-        let child = &mut self.children[index];
-        let shared = child.label.iter().zip(prefix).take_while(|(left, right)| left == right).count();
-        if shared < child.label.len() {
-            let mut tail = std::mem::take(child);
-            child.label = tail.label.drain(..shared).collect();
-            (child.initials, child.children) = (vec![tail.label[0]], vec![tail]);
+    /// Of two claims to one prefix, the earlier wins.
+    pub fn new(mut claims: Vec<Claim<'_>>) -> Self {
+        claims.sort_by_key(|claim| claim.prefix);
+        let mut prefixes = Self::default();
+        if !claims.is_empty() {
+            prefixes.nodes.push(Node::default());
+            prefixes.build(0, &claims, 0);
         }
-        child.claim(&prefix[shared..], databases, class);
+        prefixes
+    }
+
+    /// `claims` are in order, and agree in their first `depth` bytes.
+    fn build(&mut self, index: usize, claims: &[Claim<'_>], depth: usize) {
+        let [first, last] = [0, claims.len() - 1].map(|end| &claims[end].prefix.as_bytes()[depth..]);
+        let shared_bytes = first.iter().zip(last).take_while(|(left, right)| left == right).count();
+        let depth = depth + shared_bytes;
+        let (own, longer) = claims.split_at(claims.partition_point(|claim| claim.prefix.len() == depth));
+        let next_byte = |claim: &Claim<'_>| claim.prefix.as_bytes()[depth];
+        let children: Vec<_> = longer.chunk_by(|left, right| next_byte(left) == next_byte(right)).collect();
+
+        let (lowest_byte, mut branches) = (longer.first().map_or(0, next_byte), Vec::new());
+        for (number, child) in children.iter().enumerate() {
+            branches.resize((next_byte(&child[0]) - lowest_byte).into(), NO_CHILD);
+            branches.push(number as u8);
+        }
+        let first_child = self.nodes.len();
+        self.nodes[index] = Node {
+            label: append(&mut self.bytes, first[..shared_bytes].iter().copied()),
+            claims: append(&mut self.claims, own.iter().map(|claim| (claim.databases, claim.class))),
+            branches: append(&mut self.bytes, branches),
+            lowest_byte,
+            first_child: first_child as u32,
+        };
+        self.nodes.resize(first_child + children.len(), Node::default());
+        for (index, child) in (first_child..).zip(children) {
+            self.build(index, child, depth + 1);
+        }
     }
 
     #[inline]
-    pub fn longest(&self, database: u8, mut key: &[u8]) -> Option<Class> {
-        let (mut node, mut best) = (self, None);
+    pub fn longest(&self, database: u8, key: &[u8]) -> Option<Class> {
+        let (mut node, mut key, mut best) = (self.nodes.first()?, key.iter(), None);
         loop {
-            if let Some(&(_, class)) = node.claims.iter().find(|(databases, _)| databases >> database & 1 == 1) {
+            // Labels are short, and a loop beats a call to `memcmp`.
+            for at in node.label.clone() {
+                if key.next() != Some(&self.bytes[at as usize]) {
+                    return best;
+                }
+            }
+            let mut claims = node.claims.clone().map(|at| self.claims[at as usize]);
+            if let Some((_, class)) = claims.find(|(databases, _)| databases >> database & 1 == 1) {
                 best = Some(class);
             }
-            let index = key.first().and_then(|initial| node.initials.iter().position(|known| known == initial));
-            let Some(child) = index.map(|index| &node.children[index]) else { return best };
-            // Labels are short, and a loop beats a call to `memcmp`.
-            if key.len() < child.label.len() || child.label.iter().zip(key).any(|(left, right)| left != right) {
+            let Some(byte) = key.next() else { return best };
+            let at = node.branches.start + u32::from(byte.wrapping_sub(node.lowest_byte));
+            if at >= node.branches.end || self.bytes[at as usize] == NO_CHILD {
                 return best;
             }
-            (node, key) = (child, &key[child.label.len()..]);
+            node = &self.nodes[node.first_child as usize + usize::from(self.bytes[at as usize])];
         }
     }
+}
+
+fn append<T>(array: &mut Vec<T>, items: impl IntoIterator<Item = T>) -> Range<u32> {
+    let start = array.len() as u32;
+    array.extend(items);
+    start..array.len() as u32
 }
 
 #[cfg(test)]
@@ -58,17 +115,14 @@ mod tests {
     proptest! {
         #[test]
         fn longest_claim_in_the_database_wins(
-            claims in prop::collection::vec(("[ab]{0,4}", 1..4u16), 0..12),
-            key in "[ab]{0,5}",
+            claims in prop::collection::vec(("[bdé]{0,4}", 1..4u16), 0..12),
+            key in "[a-eé]?[bdé]{0,4}[a-eè]?",
             database in 0..2u8,
         ) {
-            let mut prefixes = Prefixes::default();
-            for (class, (prefix, databases)) in (0..).zip(&claims) {
-                prefixes.claim(prefix.as_bytes(), *databases, class);
-            }
-            let applying = (0..).zip(&claims).filter(|(_, (prefix, bits))| key.starts_with(prefix) && bits >> database & 1 == 1);
-            let expected = applying.min_by_key(|(_, (prefix, _))| usize::MAX - prefix.len()).map(|(class, _)| class);
-            prop_assert_eq!(prefixes.longest(database, key.as_bytes()), expected);
+            let numbered = || (0..).zip(&claims).map(|(class, (prefix, databases))| Claim { prefix, databases: *databases, class });
+            let applying = numbered().filter(|claim| key.starts_with(claim.prefix) && claim.databases >> database & 1 == 1);
+            let expected = applying.min_by_key(|claim| usize::MAX - claim.prefix.len()).map(|claim| claim.class);
+            prop_assert_eq!(Prefixes::new(numbered().collect()).longest(database, key.as_bytes()), expected);
         }
     }
 }

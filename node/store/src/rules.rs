@@ -7,7 +7,7 @@ use epsilon_control::origin::Origin;
 use epsilon_control::policy::{EvictionAlgorithm, MAX_POLICIES, Mode, ReplicationMode};
 use regex::bytes::Regex;
 
-use crate::prefixes::Prefixes;
+use crate::prefixes::{Claim, Prefixes};
 
 /// A policy keeps its class for as long as it exists. Class 0 is for the keys that no policy matches.
 pub type Class = u16;
@@ -54,18 +54,17 @@ impl Rulebook {
             self.rules.iter().enumerate().skip(1).map(|(class, rule)| (rule.policy.name.as_str(), class)).collect();
         // Not one that is being given up now: its keys would count as the newcomer's for a moment.
         let mut unused = (1..).filter(|&class| self.rules.get(class).is_none_or(|rule| rule.policy.name.is_empty()));
-        let mut next = Self::default();
+        let (mut next, mut claims) = (Self::default(), Vec::new());
         next.rules.resize_with(self.rules.len(), Rule::default);
         for policy in policies {
             let class = known.get(policy.name.as_str()).copied().or_else(|| unused.next()).unwrap_or_default();
             next.rules.resize_with(next.rules.len().max(class + 1), Rule::default);
             next.rules[class] = Rule::new(policy)?;
             next.compresses |= policy.compression.is_some();
-            for prefix in &policy.prefixes {
-                next.prefixes.claim(prefix.as_bytes(), policy.databases, class as Class);
-            }
+            let (databases, class) = (policy.databases, class as Class);
+            claims.extend(policy.prefixes.iter().map(|prefix| Claim { prefix, databases, class }));
         }
-        Ok(next)
+        Ok(Self { prefixes: Prefixes::new(claims), ..next })
     }
 
     #[inline]
