@@ -224,7 +224,7 @@ impl Store {
         let partition = &mut self.partitions[index];
         partition.keys_by_database[usize::from(entry.database())] += 1;
         let spot = Spot { partition: index, index: partition.table.insert(place.hash, entry) };
-        self.enrol(spot, None, changed);
+        self.enrol(spot, None, None, changed);
         spot
     }
 
@@ -245,9 +245,11 @@ impl Store {
         let entry = partition.table.entry_mut(spot.index);
         partition.expiring_by_database[usize::from(entry.database())] -= u32::from(entry.deadline_ms().is_some());
         let queued_in = entry.lane().map(|_| PoolId::of(entry));
+        // Upkeep rebooks the very entries whose deadlines it has forgotten, or has yet to note.
+        let noted_ms = entry.deadline_ms().filter(|_| changed);
         self.books.leave(entry);
         let result = change(entry);
-        self.enrol(spot, queued_in, changed);
+        self.enrol(spot, queued_in, noted_ms, changed);
         result
     }
 
@@ -295,8 +297,9 @@ impl Store {
     }
 
     /// Books an entry, notes when upkeep must see to it, and queues it unless it is in the right queue already.
+    /// Upkeep is coming at `noted_ms` anyway, so a later deadline need not be noted, which saves a cache miss.
     #[inline]
-    fn enrol(&mut self, spot: Spot, queued_in: Option<PoolId>, changed: bool) {
+    fn enrol(&mut self, spot: Spot, queued_in: Option<PoolId>, noted_ms: Option<u64>, changed: bool) {
         if self.tier.attached {
             self.back(spot, changed);
         }
@@ -308,7 +311,9 @@ impl Store {
         partition.expiring_by_database[usize::from(entry.database())] += u32::from(deadline_ms.is_some());
         let rule = self.rules.rule(pool.class);
         // A replica waits for its primary's word, since a hit there may have moved the deadline.
-        if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding) {
+        if let (Some(deadline_ms), Holding::Primary) = (deadline_ms, partition.holding)
+            && (rule.grace_ms > 0 || noted_ms.is_none_or(|noted_ms| deadline_ms < noted_ms))
+        {
             partition.deadlines.note(hash, kept_until_ms(entry, deadline_ms, rule), keys);
         }
         if entry.backing() != Backing::None || entry.form() == Form::Away {

@@ -107,6 +107,22 @@ fn expired_keys_are_reclaimed_unread_in_short_steps() {
 }
 
 #[test]
+fn overwritten_key_is_reclaimed_at_its_new_deadline_whether_earlier_or_later() {
+    for (old_ms, new_ms) in [(1000, 5000), (9000, 5000)] {
+        let mut node = Node::new(AMPLE_BYTES, &[]);
+        for deadline_ms in [old_ms, new_ms] {
+            node.write("a", VALUE, Expiry::At(START_MS + deadline_ms));
+        }
+        let held = [new_ms - 1, 1].map(|elapsed_ms| {
+            node.advance(elapsed_ms);
+            node.settle();
+            node.usage_of("").entries
+        });
+        assert_eq!(held, [1, 0]);
+    }
+}
+
+#[test]
 fn new_policy_gives_old_keys_its_default_and_its_max() {
     let mut node = Node::new(AMPLE_BYTES, &[]);
     node.fill("a", 0..2);
