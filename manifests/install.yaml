@@ -118,7 +118,7 @@ spec:
                           minItems: 1
                           type: array
                         requestsPerSecond:
-                          description: The user's requests beyond this rate, over the whole cluster, are refused.
+                          description: The user's requests beyond this rate, on one node, are refused.
                           format: int64
                           maximum: 1000000000.0
                           minimum: 1.0

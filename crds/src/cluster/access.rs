@@ -44,7 +44,7 @@ pub struct User {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = MAX_PREFIXES), inner(length(max = MAX_PREFIX_LENGTH)))]
     pub prefixes: Option<Vec<String>>,
-    /// The user's requests beyond this rate, over the whole cluster, are refused.
+    /// The user's requests beyond this rate, on one node, are refused.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(transform = REQUEST_RATE)]
     pub requests_per_second: Option<i64>,
