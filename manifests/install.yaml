@@ -93,7 +93,6 @@ spec:
                     items:
                       properties:
                         access:
-                          default: ReadWrite
                           description: What the user may do.
                           enum:
                           - ReadOnly
@@ -219,7 +218,6 @@ spec:
                 maxLength: 32
                 maximum: 512.0
                 minimum: 0.0
-                nullable: false
                 pattern: ^([0-9]+m|[0-9]*[.]?[0-9]+)$
                 x-kubernetes-preserve-unknown-fields: true
               events:
@@ -374,7 +372,6 @@ spec:
                   size:
                     description: "The most that the copies take of a node's `memory`, which it may not exceed. They give way when memory is short. When absent: a twentieth of `memory`."
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 1Ki to 4Ti, such as 512Mi or 2Gi
@@ -399,7 +396,6 @@ spec:
                   size:
                     description: The size of each node's volume. Raising it expands the volumes, if their storage class allows that.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 64Mi to 64Ti, such as 512Mi or 2Gi
@@ -431,7 +427,6 @@ spec:
                 default: 1Gi
                 description: Each node's memory request and limit. The budget for data is this less what the node itself needs.
                 maxLength: 32
-                nullable: false
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be a size from 64Mi to 4Ti, such as 512Mi or 2Gi
@@ -549,7 +544,6 @@ spec:
                     default: 100Mi
                     description: Each node's cap on copying partitions to other nodes.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 1Ki to 1Ti, such as 512Mi or 2Gi
@@ -871,7 +865,6 @@ spec:
                     default: 1Ki
                     description: Under `AboveThreshold`, a shorter string is left as it is.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 0 to 512Mi, such as 4Ki or 1Mi
@@ -1039,7 +1032,6 @@ spec:
                     default: 1Mi
                     description: A write of a larger entry is refused.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 1 to 512Mi, such as 4Ki or 1Mi
@@ -1052,7 +1044,6 @@ spec:
                   memory:
                     description: "The memory that the policy's keys may take: a share of the data budget, or a size. Beyond it, the policy evicts its own keys."
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a whole percentage from 1% to 100% or a size from 1Ki to 512Ti, such as 40% or 512Mi

@@ -81,7 +81,6 @@ spec:
                     items:
                       properties:
                         access:
-                          default: ReadWrite
                           description: What the user may do.
                           enum:
                           - ReadOnly
@@ -207,7 +206,6 @@ spec:
                 maxLength: 32
                 maximum: 512.0
                 minimum: 0.0
-                nullable: false
                 pattern: ^([0-9]+m|[0-9]*[.]?[0-9]+)$
                 x-kubernetes-preserve-unknown-fields: true
               events:
@@ -362,7 +360,6 @@ spec:
                   size:
                     description: "The most that the copies take of a node's `memory`, which it may not exceed. They give way when memory is short. When absent: a twentieth of `memory`."
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 1Ki to 4Ti, such as 512Mi or 2Gi
@@ -387,7 +384,6 @@ spec:
                   size:
                     description: The size of each node's volume. Raising it expands the volumes, if their storage class allows that.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 64Mi to 64Ti, such as 512Mi or 2Gi
@@ -419,7 +415,6 @@ spec:
                 default: 1Gi
                 description: Each node's memory request and limit. The budget for data is this less what the node itself needs.
                 maxLength: 32
-                nullable: false
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be a size from 64Mi to 4Ti, such as 512Mi or 2Gi
@@ -537,7 +532,6 @@ spec:
                     default: 100Mi
                     description: Each node's cap on copying partitions to other nodes.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 1Ki to 1Ti, such as 512Mi or 2Gi

@@ -87,7 +87,6 @@ spec:
                     default: 1Ki
                     description: Under `AboveThreshold`, a shorter string is left as it is.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 0 to 512Mi, such as 4Ki or 1Mi
@@ -255,7 +254,6 @@ spec:
                     default: 1Mi
                     description: A write of a larger entry is refused.
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a size from 1 to 512Mi, such as 4Ki or 1Mi
@@ -268,7 +266,6 @@ spec:
                   memory:
                     description: "The memory that the policy's keys may take: a share of the data budget, or a size. Beyond it, the policy evicts its own keys."
                     maxLength: 32
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a whole percentage from 1% to 100% or a size from 1Ki to 512Ti, such as 40% or 512Mi

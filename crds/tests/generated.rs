@@ -62,6 +62,19 @@ fn definitions() -> [Value; 2] {
     [json!(CacheCluster::crd()), json!(CachePolicy::crd())]
 }
 
+/// Drops what would look like drift for ever. The API server does not store `nullable: false`. And a list is compared
+/// whole, so a default inside one makes it differ from its manifest; the operator applies that default instead.
+fn drop_causes_of_drift(value: &mut Value, is_in_list: bool) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|name, field| !(name == "nullable" && *field == false || name == "default" && is_in_list));
+            fields.iter_mut().for_each(|(name, field)| drop_causes_of_drift(field, is_in_list || name == "items"));
+        }
+        Value::Array(items) => items.iter_mut().for_each(|item| drop_causes_of_drift(item, is_in_list)),
+        _ => {}
+    }
+}
+
 fn schema_of(definition: &Value) -> &Value {
     &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
 }
@@ -186,7 +199,8 @@ fn reference_section(definition: &Value) -> String {
 #[test]
 fn generated_definitions_match_the_types() {
     let mut files = Vec::new();
-    for definition in definitions() {
+    for mut definition in definitions() {
+        drop_causes_of_drift(&mut definition, false);
         let name = format!("{}.yaml", text(&definition["spec"]["names"]["plural"]));
         assert_current_yaml(&name, &definition);
         files.push(name);
