@@ -46,6 +46,9 @@ fn helm_installs_for_a_list_of_namespaces_upgrades_the_crds_and_leaves_the_cache
         let left =
             home.kubectl(&["get", "deployments,roles,clusterroles,clusterrolebindings", ours, "-o=name"]).await?;
         ensure!(left.is_empty(), "{left} remain");
+        // This conflicts with Helm if the API server stores a CRD in another form than it is shipped.
+        let definitions = manifest_path("../crds/generated");
+        kubernetes.kubectl(&["apply", "--server-side", "--dry-run=server", "--kustomize", &definitions]).await?;
         cache.status().await?;
         first.objects(Kind::CACHE_POLICY).get("products").await?;
         cache.ensure_pods_are(&pods).await?;
