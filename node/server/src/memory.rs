@@ -5,11 +5,14 @@
 //! and, when that overhead has grown, sets out to `reclaim` it. Only if that fails does the budget give way, until there
 //! is room again. Meanwhile the `gate` holds back work that would take the process over its ceiling.
 //! `headroom` is for large replies.
+//!
+//! The `program` itself is outside all this, as the kernel can take its pages back.
 
 mod allocator;
 mod gate;
 mod headroom;
 pub mod huge_pages;
+mod program;
 mod reading;
 mod reclaim;
 
@@ -19,6 +22,7 @@ use std::time::Duration;
 
 pub use allocator::{Allocator, resident_bytes};
 pub use gate::{Gate, Source, admit};
+pub use program::unmap_start_up;
 use reading::Reading;
 use tokio::time::{sleep, timeout};
 

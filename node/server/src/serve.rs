@@ -81,6 +81,7 @@ pub async fn serve(options: Serve) -> Result<()> {
     let Addresses { plain, cluster: cluster_address, internal } = addresses;
     let internal = internal.map(tracing::field::display);
     tracing::info!(id = %node.id, %plain, cluster = %cluster_address, http = %http_address, internal, "listening");
+    memory::unmap_start_up();
 
     stop.next().await;
     tracing::info!("stopping");

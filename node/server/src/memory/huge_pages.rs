@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use super::program::parse_addresses;
+
 /// The allocator's arenas are far larger, and the threads' stacks smaller.
 const MIN_ARENA_BYTES: usize = 16 << 20;
 
@@ -30,10 +32,7 @@ pub fn split_partly_released() {
 }
 
 fn arenas(maps: &str) -> impl Iterator<Item = Range<usize>> {
-    let writable = maps.lines().filter_map(|line| {
-        let (start, end) = line.split_once(" rw-p ")?.0.split_once('-')?;
-        Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
-    });
+    let writable = maps.lines().filter_map(|line| parse_addresses(line.split_once(" rw-p ")?.0));
     writable.filter(|addresses| addresses.len() >= MIN_ARENA_BYTES)
 }
 
