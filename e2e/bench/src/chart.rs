@@ -14,13 +14,14 @@ const TARGET_COLOUR: &str = "#d9730d";
 
 /// Lengths are in pixels.
 const MAX_WIDTH: usize = 900;
-const BAR_WIDTH: usize = 120;
+/// Of a chart with one or two panels, and of any other.
+const BAR_WIDTHS: [usize; 2] = [240, 120];
 /// After the longest bar, for its figure and a gap.
 const FIGURE_WIDTH: usize = 56;
 const LINE_HEIGHT: usize = 16;
 const BAR_HEIGHT: usize = 11;
 /// No font that is likely to be chosen is wider on average.
-const LETTER_WIDTH: f64 = 6.4;
+const LETTER_WIDTH: f64 = 7.0;
 
 pub struct Chart<'a>(pub &'a Table);
 
@@ -29,7 +30,7 @@ impl fmt::Display for Chart<'_> {
         let Table { title, columns, rows, .. } = self.0;
         let longest_name = columns.iter().map(|name| plain(name).chars().count()).max().unwrap_or(0);
         let name_width = ((longest_name + 1) as f64 * LETTER_WIDTH) as usize;
-        let panel_width = name_width + BAR_WIDTH + FIGURE_WIDTH;
+        let panel_width = name_width + self.bar_width() + FIGURE_WIDTH;
         let fitting = (MAX_WIDTH / panel_width).max(1);
         let down = rows.len().div_ceil(fitting).max(1);
         let across = rows.len().div_ceil(down).max(1);
@@ -57,15 +58,19 @@ impl fmt::Display for Chart<'_> {
 }
 
 impl Chart<'_> {
+    fn bar_width(&self) -> usize {
+        BAR_WIDTHS[usize::from(self.0.rows.len() > 2)]
+    }
+
     fn draw_bars(&self, formatter: &mut fmt::Formatter<'_>, row: &Row, left: usize, top: usize) -> fmt::Result {
         let figures: Vec<_> = row.figures.iter().map(|samples| samples.median()).collect();
         let bound = self.0.bound(row);
         let most = figures.iter().copied().chain(bound).fold(f64::MIN_POSITIVE, f64::max);
-        let length = |figure: f64| (figure.max(0.0) / most * BAR_WIDTH as f64).round() as usize;
+        let length = |figure: f64| (figure.max(0.0) / most * self.bar_width() as f64).round() as usize;
         for (line, (name, &figure)) in self.0.columns.iter().zip(&figures).enumerate() {
             let colour = if name.starts_with(Product::Epsilon.name()) { OWN_COLOUR } else { PEER_COLOUR };
             let (top, name) = (top + line * LINE_HEIGHT, escape(&plain(name)));
-            let (base, name_end, figure_start) = (top + BAR_HEIGHT - 1, left - 6, left + BAR_WIDTH + 6);
+            let (base, name_end, figure_start) = (top + BAR_HEIGHT - 1, left - 6, left + self.bar_width() + 6);
             writeln!(
                 formatter,
                 r#"<text x="{name_end}" y="{base}" text-anchor="end">{name}</text><rect x="{left}" y="{top}" width="{}" height="{BAR_HEIGHT}" fill="{colour}"/><text x="{figure_start}" y="{base}">{}</text>"#,
@@ -115,8 +120,8 @@ mod tests {
         table.row("`GET`", [3.0, 2.0, FAILED].map(Samples::single).into(), Target::AtLeastTimesValkey(2.0));
         let picture = Chart(&table).to_string();
         let bars = picture.split("<rect ").skip(1).filter_map(|bar| bar.split('"').nth(5));
-        assert!(bars.eq(["90", "60", "0"]), "{picture}");
-        for part in ["<title>R&amp;D</title>", ">GET</text>", ">failed</text>", r#"x="51" y="20""#, "M171 "] {
+        assert!(bars.eq(["180", "120", "0"]), "{picture}");
+        for part in ["<title>R&amp;D</title>", ">GET</text>", ">failed</text>", r#"x="56" y="20""#, "M296 "] {
             assert!(picture.contains(part), "{part} is not in {picture}");
         }
     }

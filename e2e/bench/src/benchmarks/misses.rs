@@ -11,7 +11,7 @@ use crate::contender::{Contender, Product};
 use crate::models;
 use crate::protocol::{KEY_SPACE, key};
 use crate::rounds::Samples;
-use crate::server::{Setup, entries, reported};
+use crate::server::{Server, Setup, entries, reported};
 use crate::table::{Table, Target};
 use crate::trace::Trace;
 
@@ -77,7 +77,8 @@ fn replay(
 ) -> Result<Replayed> {
     let setup = Setup { maxmemory_policy, ..Setup::default() };
     let budget_bytes = room_bytes + empty_bytes(&mut run.start(contender, setup)?.client()?)?;
-    let server = run.start(contender, Setup { budget_bytes, ..setup })?;
+    // Nothing is timed, and the two only ever wait for each other, which is quickest on one core.
+    let server = Server::start(contender, Setup { budget_bytes, ..setup }, &[run.cores.load])?;
     let mut client = server.client()?;
     let limit_bytes: u64 = reported(&mut client, "maxmemory")?;
     let name = contender.product.name();
