@@ -12,10 +12,8 @@ use crate::rounds::{FAILED, alternate};
 use crate::server::{Server, Setup};
 use crate::table::{Table, Target};
 
-/// Measured once, as it hardly varies.
 pub fn entry(run: &Run) -> Result<Table> {
     let set = Load { connections: 4, ..set_expiring_at(SystemTime::now() + Duration::from_hours(1))? };
-    let servers = run.start_filled(Setup::default(), 0, VALUE_BYTES)?;
     let measure = |server: &Server| {
         let empty_bytes = server.anonymous_bytes()? as f64;
         set.sweep(server, 0..run.keys)?;
@@ -24,7 +22,10 @@ pub fn entry(run: &Run) -> Result<Table> {
         GET.sweep(server, 0..run.keys)?;
         Ok((full_bytes - empty_bytes) / run.keys as f64)
     };
-    let [bytes] = alternate(1, &servers, |server| Ok([server.attempt(|| measure(server))?.unwrap_or(FAILED)]))?;
+    let [bytes] = alternate(run.rounds, &run.contenders, |contender| {
+        let server = run.start(contender, Setup::default())?;
+        Ok([server.attempt(|| measure(&server))?.unwrap_or(FAILED)])
+    })?;
     let mut table = run.table("Memory for an entry");
     table.row("resident bytes for an entry with a TTL", bytes, Target::AtMost(160.0));
     Ok(table.charted("memory"))
