@@ -17,6 +17,7 @@ pub use requests::{is_flush, record_requests};
 
 use crate::client::Session;
 use crate::clock;
+use crate::execute::Job;
 use crate::invalidate::Order;
 use crate::node::Node;
 
@@ -91,6 +92,15 @@ pub fn record_invalidation(node: &Node, order: &Order, result: &str, count: Opti
             "by": kind, "target": text(target), "reason": order.reason, "source": order.source, "count": count,
         });
         record(node, &order.actor, "invalidate", result, details);
+    }
+}
+
+/// A key's owner knows who is behind a script only if that user is confined.
+pub fn record_scripts_flush(node: &Node, job: &Job<'_>) {
+    if records_invalidations(node) {
+        let user = node.account_of(job).ok().flatten().map(|account| account.name.clone()).unwrap_or_default();
+        let details = serde_json::json!({"database": job.database, "source": "script"});
+        record(node, &Actor { user, ..Actor::default() }, job.command.name, "ok", details);
     }
 }
 

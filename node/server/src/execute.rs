@@ -299,6 +299,10 @@ impl<'n> Executor<'n> {
             Some(Err(error)) => reply.error(error),
             _ => self.perform_timed(job, keys, reply),
         }
+        // It cannot wait, but its client may try again.
+        if let Some((_, room_bytes)) = self.outgrown.take() {
+            self.node.make_reply_room(room_bytes);
+        }
     }
 
     #[inline(never)]

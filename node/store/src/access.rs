@@ -191,13 +191,25 @@ impl Store {
         database: u8,
         cursor: u32,
         steps: &mut usize,
+        visit: impl FnMut(&[u8], Kind),
+    ) -> Option<u32> {
+        self.scan_among(|_| true, (partition, database), cursor, steps, visit)
+    }
+
+    /// As if there were no other keys: they take no step, and no cursor tells of them.
+    pub fn scan_among(
+        &self,
+        is_seen: impl Fn(&[u8]) -> bool,
+        (partition, database): (PartitionId, u8),
+        cursor: u32,
+        steps: &mut usize,
         mut visit: impl FnMut(&[u8], Kind),
     ) -> Option<u32> {
         if self.key_count(partition, database) == 0 {
             return None;
         }
         let (partition, mut last_hash) = (self.partition(partition), None);
-        for (_, hash, entry) in partition.table.from(cursor) {
+        for (_, hash, entry) in partition.table.from(cursor).filter(|(.., entry)| is_seen(entry.key())) {
             if *steps == 0 && last_hash != Some(hash) {
                 return Some(hash);
             }

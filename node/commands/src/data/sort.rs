@@ -117,7 +117,8 @@ fn run(context: &mut Context, key: &[u8], options: &Options) -> Outcome {
     {
         for output in &options.outputs {
             if result_bytes > max_bytes {
-                return Err(CommandError::ReplyTooLarge { max_bytes });
+                let destination = options.destination.ok_or(CommandError::ReplyTooLarge { max_bytes })?;
+                context.keyspace.check_size(destination, result_bytes)?;
             }
             let result = output.apply(context.keyspace, element);
             result_bytes += size_of_val(&result) + result.map_or(0, <[u8]>::len);

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-const SLOTS: usize = 1024;
+const SLOTS: usize = 16 << 10;
+/// One address has no more slots than this, however many names it tries, so it cannot slow the others.
+const SLOTS_PER_ADDRESS: u64 = 16;
 /// One address may fail this often for one user, after a first few times.
 const INTERVAL_MS: u64 = 250;
 const BURST_MS: u64 = 20 * INTERVAL_MS;
@@ -40,7 +42,7 @@ impl Guessing {
     }
 
     fn slot(&self, address: IpAddr, user: &[u8]) -> usize {
-        self.hasher.hash_one((address, user)) as usize % SLOTS
+        self.hasher.hash_one((address, self.hasher.hash_one(user) % SLOTS_PER_ADDRESS)) as usize % SLOTS
     }
 }
 
@@ -58,5 +60,15 @@ mod tests {
         let waits: Vec<_> = std::iter::from_fn(|| guessing.attempt(address, b"user", 0)).collect();
         assert_eq!((waits[20], waits[24], waits.len()), (Duration::ZERO, Duration::from_secs(1), 61));
         assert_eq!(guessing.attempt(address, b"user", 20_000), Some(Duration::ZERO));
+    }
+
+    #[test]
+    fn trying_many_names_slows_only_that_address() {
+        let guessing = Guessing::default();
+        let admitted =
+            (0..100_000u32).filter_map(|name| guessing.attempt([10, 0, 0, 1].into(), &name.to_le_bytes(), 0));
+        assert!(admitted.count() <= 61 * SLOTS_PER_ADDRESS as usize);
+        let is_slowed = |&host: &u8| guessing.attempt([10, 0, 1, host].into(), b"user", 0) != Some(Duration::ZERO);
+        assert!((0..=255).filter(is_slowed).count() < 10);
     }
 }

@@ -42,7 +42,7 @@ fn level_of(command: &Command, result: &str) -> AuditLevel {
     let changes_node = matches!(command.action, Action::Node(NodeCommand::Exec | NodeCommand::Warm));
     match result {
         _ if is_flush(command) => AuditLevel::Invalidations,
-        "NOPERM" | "WRONGPASS" => AuditLevel::Writes,
+        "NOAUTH" | "NOPERM" | "WRONGPASS" => AuditLevel::Writes,
         // It has a line of its own, with more in it.
         "ok" if matches!(command.action, Action::Node(NodeCommand::Invalidate)) => AuditLevel::All,
         _ if changes_node || command.flags.contains(Flags::WRITE) => AuditLevel::Writes,

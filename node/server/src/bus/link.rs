@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Message, Outbox};
 use crate::client::tracking;
+use crate::health::Category;
 use crate::node::Node;
 use crate::peers::{Outgoing, Presence, REDIAL_PAUSE};
 use crate::stale_copies;
@@ -140,7 +141,10 @@ fn act(node: &Node, from: NodeId, message: Message<'_>) -> bool {
             stale_copies::drop_key(node, key, was_read, quiet_client)
         }
         Message::InvalidateAll => stale_copies::drop_all(node),
-        Message::Redirect { target } => return tracking::accept_redirect(node, target),
+        Message::Redirect { target, tenant } => return tracking::accept_redirect(node, target, tenant),
+        Message::Stalled { jobs } => {
+            node.health.record(Category::Stall, jobs as usize, "a forwarded request was held too long")
+        }
         Message::Redirected { tracker, target, key } => tracking::tell_target(node, tracker, target, key),
         Message::RedirectBroken { tracker } => tracking::report_broken_redirect(node, tracker),
         Message::Script { source, pinned } => node.scripts.insert(node, source, pinned),

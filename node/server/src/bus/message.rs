@@ -37,6 +37,7 @@ pub enum Message<'a> {
     /// A client is to get another's invalidations. Accepted if it exists.
     Redirect {
         target: u64,
+        tenant: u64,
     },
     /// `key` is `None` for all keys.
     Redirected {
@@ -52,6 +53,10 @@ pub enum Message<'a> {
         pinned: bool,
     },
     FlushScripts,
+    /// The sender has given up on jobs that the receiver kept sending back.
+    Stalled {
+        jobs: u64,
+    },
     Tune {
         name: &'a [u8],
         version: u64,
@@ -82,11 +87,12 @@ impl<'a> Message<'a> {
             Self::Publish { kind, channel, payload } => frame(3, &[kind as u64], &[channel, payload]),
             Self::Invalidate { key, was_read, quiet_client } => frame(4, &[was_read.into(), quiet_client], &[key]),
             Self::InvalidateAll => frame(5, &[], &[]),
-            Self::Redirect { target } => frame(6, &[target], &[]),
+            Self::Redirect { target, tenant } => frame(6, &[target, tenant], &[]),
             Self::Redirected { tracker, target, key: Some(key) } => frame(7, &[tracker, target], &[key]),
             Self::Redirected { tracker, target, key: None } => frame(8, &[tracker, target], &[]),
             Self::RedirectBroken { tracker } => frame(9, &[tracker], &[]),
             Self::Script { source, pinned } => frame(10, &[pinned.into()], &[source]),
+            Self::Stalled { jobs } => frame(13, &[jobs], &[]),
             Self::FlushScripts => frame(11, &[], &[]),
             Self::Tune { name, version, value } => frame(12, &[version, value as u64], &[name]),
             Self::EventNews { source, news } => frame(20, &[], &[source, news]),
@@ -104,12 +110,13 @@ impl<'a> Message<'a> {
             3 => Self::Publish { kind: next.kind()?, channel: next.string()?, payload: next.string()? },
             4 => Self::Invalidate { was_read: next.number()? != 0, quiet_client: next.number()?, key: next.string()? },
             5 => Self::InvalidateAll,
-            6 => Self::Redirect { target: next.number()? },
+            6 => Self::Redirect { target: next.number()?, tenant: next.number().unwrap_or(0) },
             7 => Self::Redirected { tracker: next.number()?, target: next.number()?, key: Some(next.string()?) },
             8 => Self::Redirected { tracker: next.number()?, target: next.number()?, key: None },
             9 => Self::RedirectBroken { tracker: next.number()? },
             10 => Self::Script { pinned: next.number()? != 0, source: next.string()? },
             11 => Self::FlushScripts,
+            13 => Self::Stalled { jobs: next.number()? },
             12 => Self::Tune { version: next.number()?, value: next.number()? as i64, name: next.string()? },
             20 => Self::EventNews { source: next.string()?, news: next.string()? },
             21 => Self::EventsDescribed,

@@ -1,13 +1,15 @@
 //! Bounds what waiting connections hold together: half-read requests, queued transactions and unsent replies.
 //!
 //! When half the limit is taken, large requests are read one at a time. Past the limit, those who have gone longest
-//! without progress are disconnected, strangers first. A connection that is not waiting is not counted.
+//! without progress are disconnected, strangers and then large holders first. A connection that is not waiting is not counted.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep};
 
 use super::{Client, Session};
 use crate::health::Category;
@@ -16,14 +18,17 @@ use crate::node::Node;
 const MEMORY_SHARE: usize = 4;
 /// Up to this, a request never waits for its turn, and a newcomer is never the one to go.
 pub const SMALL_BYTES: usize = 64 << 10;
+/// A turn lasts this long, and a second more for each megabyte that has come.
+const TURN_PATIENCE: Duration = Duration::from_secs(5);
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Backlog {
     state: Mutex<State>,
     turn: Arc<Semaphore>,
 }
 
-/// Whether it has logged in, and when it began to wait.
-type Rank = (bool, u64);
+/// Whether it has logged in, whether it holds little, and when it began to wait.
+type Rank = (bool, bool, u64);
 
 #[derive(Default)]
 struct State {
@@ -32,6 +37,12 @@ struct State {
     /// Of those that have been told to go, and have yet to run.
     leaving_bytes: usize,
     last_rank: u64,
+}
+
+/// The right to go on reading a large request while the backlog is crowded.
+pub struct Turn {
+    began: Instant,
+    _permit: OwnedSemaphorePermit,
 }
 
 /// One wait of one connection.
@@ -60,8 +71,19 @@ impl Backlog {
         node.clients.backlog.held_bytes() > Self::max_bytes(node) / 2
     }
 
-    pub async fn turn(&self) -> Option<OwnedSemaphorePermit> {
-        self.turn.clone().acquire_owned().await.ok()
+    /// `None` if the crowd has gone meanwhile.
+    pub async fn turn(node: &Node) -> Option<Turn> {
+        let eased = async {
+            while Self::is_crowded(node) {
+                sleep(LOOK_INTERVAL).await;
+            }
+        };
+        tokio::select! {
+            permit = node.clients.backlog.turn.clone().acquire_owned() => {
+                Some(Turn { began: Instant::now(), _permit: permit.ok()? })
+            }
+            () = eased => None,
+        }
     }
 
     /// Discards the clients that must go to make room, which may be this one.
@@ -73,7 +95,7 @@ impl Backlog {
         // In a flood, newcomers take memory faster than those who were told to go can give it back.
         let is_flood = state.leaving_bytes > max_bytes / 4 && bytes > SMALL_BYTES;
         state.last_rank += 1;
-        let rank = (session.logged_in, state.last_rank);
+        let rank = (session.logged_in, bytes <= SMALL_BYTES, state.last_rank);
         state.holders.insert(rank, (session.client.clone(), bytes));
         state.held_bytes += bytes;
         if is_flood {
@@ -97,6 +119,13 @@ impl State {
         self.held_bytes -= bytes;
         self.leaving_bytes += bytes;
         Some(client)
+    }
+}
+
+impl Turn {
+    /// For a request of which so much has come.
+    pub fn deadline(&self, bytes: usize) -> Instant {
+        self.began + TURN_PATIENCE + Duration::from_micros(bytes as u64)
     }
 }
 

@@ -11,11 +11,10 @@ use std::time::Duration;
 use epsilon_resp::{Batch, Limits, Parser, Protocol, ProtocolError, Reply};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 use tokio_rustls::server::TlsStream;
 
-use super::backlog::{Backlog, SMALL_BYTES};
+use super::backlog::{Backlog, SMALL_BYTES, Turn};
 use super::pipeline::{Pipeline, Plan};
 use super::{Port, Session};
 use crate::health::Category;
@@ -29,8 +28,6 @@ const MAX_POOLED_BYTES: usize = 512 << 10;
 const MAX_POOLED_BUFFERS: usize = 16;
 /// What a key may cost on its way, with some to spare, and so how many arguments a node's memory is good for.
 const MEMORY_PER_ARGUMENT: usize = 1024;
-/// For the next bytes of a large request, while others wait for its turn to end.
-const TURN_PATIENCE: Duration = Duration::from_secs(5);
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What a client's bytes travel over. Each kind gets its own code, so plain TCP pays nothing for TLS.
@@ -124,8 +121,7 @@ struct Connection<T> {
     socket: T,
     parser: Parser,
     session: Session,
-    /// To go on reading a large request while the backlog is crowded.
-    turn: Option<OwnedSemaphorePermit>,
+    turn: Option<Turn>,
     last_words: &'static [u8],
 }
 
@@ -179,18 +175,19 @@ impl<T: Transport> Connection<T> {
         let max_spare_bytes = if is_crowded { 0 } else { MAX_POOLED_BYTES };
         let (input_bytes, buffer_bytes) = buffers.map_or((0, 0), |it| (it.input.len(), it.trim_to(max_spare_bytes)));
         let hold = Backlog::hold(session, buffer_bytes + session.queued_bytes());
+        self.turn.take_if(|_| !is_crowded);
         if self.turn.is_none() && input_bytes > SMALL_BYTES && is_crowded {
             let closing = poll_fn(|context| match session.client.is_closing(context.waker()) {
                 true => Poll::Ready(()),
                 false => Poll::Pending,
             });
             tokio::select! {
-                turn = node.clients.backlog.turn() => self.turn = turn,
+                turn = Backlog::turn(node) => self.turn = turn,
                 () = closing => {}
             }
         }
-        let is_open = match self.turn {
-            Some(_) => timeout(TURN_PATIENCE, self.await_input()).await.ok(),
+        let is_open = match &self.turn {
+            Some(turn) => timeout_at(turn.deadline(input_bytes), self.await_input()).await.ok(),
             None => Some(self.await_input().await),
         };
         if is_open.is_none() || hold.is_ousted() {

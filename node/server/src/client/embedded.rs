@@ -34,6 +34,11 @@ impl Embedded {
         Ok(Self(Session::new(node, client, worker, Port::Plain)))
     }
 
+    /// As `EPSILON.CORRELATE`, but for the login too.
+    pub fn correlate(&mut self, id: &[u8]) {
+        self.0.correlation_id = Some(String::from_utf8_lossy(id).into_owned());
+    }
+
     /// Takes whole requests, and returns their replies in RESP2. It must be run to its end, since a command that is
     /// dropped half-way may have done only part of its work.
     pub async fn run(&mut self, input: &[u8]) -> Result<Vec<u8>, EmbeddedError> {

@@ -78,13 +78,18 @@ impl Client {
 
     /// Ends the connection without sending what it is owed.
     pub fn discard(&self, node: &Node) {
-        self.mailbox.is_discarded.store(true, SeqCst);
+        self.cut_off();
         self.take_mail(node);
+    }
+
+    /// Leaves its mail to the end of the connection.
+    pub(super) fn cut_off(&self) {
+        self.mailbox.is_discarded.store(true, SeqCst);
         self.close();
     }
 
     #[inline]
-    pub(super) fn is_discarded(&self) -> bool {
+    pub fn is_discarded(&self) -> bool {
         self.mailbox.is_discarded.load(SeqCst)
     }
 

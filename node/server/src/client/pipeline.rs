@@ -76,6 +76,11 @@ impl<'a> Pipeline<'a> {
                 return true;
             }
             memory::admit(&session.node, Source::Client).await;
+            // Its user may have lost its rights while an earlier request waited.
+            if session.client.is_discarded() {
+                session.quitting = true;
+                break;
+            }
             // Requests that get no reply run one at a time, so that it is clear which bytes to drop.
             let (replies, first, start) = (session.replies, self.next, output.bytes.len());
             let (mut audited, mut audited_from) = (first, start);
@@ -88,6 +93,7 @@ impl<'a> Pipeline<'a> {
             } else {
                 let (mut wave, end) =
                     (Wave::default(), if replies == Replies::On { self.batch.len() } else { first + 1 });
+                let caching_was_said = session.caching_was_said;
                 let mut barrier = self.run_keyed(session, end, &mut wave, output);
                 if !wave.is_empty() {
                     wave.run(&session.node, session.worker, output.protocol).await;
@@ -101,6 +107,7 @@ impl<'a> Pipeline<'a> {
                         && self.take_back(first..self.next - usize::from(barrier.is_some()), start, error, output)
                     {
                         (barrier, session.max_wave_jobs) = (None, 1);
+                        session.caching_was_said = caching_was_said && self.next == first;
                     }
                 }
                 if let Some(job) = barrier {

@@ -98,7 +98,7 @@ impl Clients {
         let mut state = self.state.lock();
         if state.open.len() >= Self::MAX_CONNECTIONS {
             let is_stranger = |client: &&Arc<Client>| !client.closing.load(SeqCst) && client.account().is_none();
-            state.open.values().find(is_stranger)?.close();
+            state.open.values().find(is_stranger)?.cut_off();
         }
         state.opened += 1;
         let client = Arc::new(Client {

@@ -2,6 +2,7 @@
 //! owners know only that this node has read a key; see `stale_copies`.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use epsilon_commands::{Flags, Keys};
 use epsilon_resp::Protocol;
@@ -9,6 +10,7 @@ use indexmap::IndexMap;
 use parking_lot::Mutex;
 
 use super::{Client, Session, home_of};
+use crate::accounts::Tenant;
 use crate::bus::Message;
 use crate::execute::{Asker, Job};
 use crate::node::Node;
@@ -114,8 +116,13 @@ pub fn invalidate_all(node: &Node) {
 }
 
 /// A client of another node redirects to this one, which must then also hear when that node is lost.
-pub fn accept_redirect(node: &Node, target: u64) -> bool {
-    node.clients.get(target).map(|client| client.profile.lock().is_remote_target = true).is_some()
+pub fn accept_redirect(node: &Node, target: u64, tenant: Tenant) -> bool {
+    redirect_target(node, target, tenant).map(|client| client.profile.lock().is_remote_target = true).is_some()
+}
+
+/// To a confined user, no connection exists but its own.
+pub fn redirect_target(node: &Node, target: u64, tenant: Tenant) -> Option<Arc<Client>> {
+    node.clients.get(target).filter(|client| tenant == 0 || client.account().is_some_and(|it| it.tenant == tenant))
 }
 
 pub fn tell_target(node: &Node, tracker: u64, target: u64, key: Option<&[u8]>) {

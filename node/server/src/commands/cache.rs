@@ -144,7 +144,9 @@ pub async fn await_lease(job: Job<'_>, session: &Session, reply: &mut Reply) {
     let deadline = Instant::now() + Duration::from_millis(2 * duration_ms);
     loop {
         let mut answer = run_alone(job, session, reply.protocol).await;
-        if !answer.starts_with(b"*2\r\n$4\r\nbusy") || Instant::now() >= deadline {
+        if session.client.is_discarded() {
+            return reply.error("ERR the connection is being closed");
+        } else if !answer.starts_with(b"*2\r\n$4\r\nbusy") || Instant::now() >= deadline {
             return reply.bytes.append(&mut answer);
         }
     }

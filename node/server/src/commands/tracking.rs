@@ -114,9 +114,10 @@ async fn turn_on(tracking: Tracking, mut prefixes: Vec<&[u8]>, session: &mut Ses
         return Err(CommandError::Invalid("Prefixes for a single client must not overlap."));
     }
     let (node, patience) = (session.node.clone(), session.node.configuration.load().lease());
+    let tenant = session.account.tenant;
     if let Some(target) = tracking.redirect
-        && node.clients.get(target).is_none()
-        && !node.bus.ask(home_of(target), &Message::Redirect { target }, patience).await
+        && crate::client::tracking::redirect_target(&node, target, tenant).is_none()
+        && !node.bus.ask(home_of(target), &Message::Redirect { target, tenant }, patience).await
     {
         return Err(CommandError::Invalid("The client ID you want redirect to does not exist"));
     }

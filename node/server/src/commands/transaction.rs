@@ -10,6 +10,7 @@ use epsilon_control::slot::slot_of;
 use epsilon_resp::{OwnedRequest, Reply, Request};
 
 use super::{CROSS_SLOT_ERROR, Outcome, keyspace};
+use crate::audit;
 use crate::client::{Port, Session};
 use crate::execute::{Job, check_flush_mode};
 use crate::route::Wave;
@@ -61,11 +62,11 @@ pub async fn watch(request: Request<'_>, session: &mut Session, reply: &mut Repl
         return Err(CommandError::Invalid("WATCH inside MULTI is not allowed"));
     }
     let (node, watched) = (&session.node, &mut session.watched);
-    watched.bytes += weight(request);
-    if watched.bytes > node.configuration.load().max_value_bytes() {
+    if watched.bytes + weight(request) > node.configuration.load().max_value_bytes() {
         watched.is_broken = true;
         return Err(CommandError::Invalid("too many keys are watched: EXEC or UNWATCH releases them"));
     }
+    watched.bytes += weight(request);
     let asks: Vec<_> =
         request.args_from(1).map(|key| OwnedRequest::from_args([INTERNAL.watch.name.as_bytes(), key])).collect();
     let mut wave = Wave::default();
@@ -96,14 +97,14 @@ pub async fn enqueue(job: Job<'_>, session: &mut Session, reply: &mut Reply) {
     }
     let max_bytes = node.configuration.load().max_value_bytes() + (1 << 20);
     let Some(queue) = &mut session.queue else { return };
-    queue.bytes += weight(job.request);
-    if queue.bytes > max_bytes {
+    if queue.bytes + weight(job.request) > max_bytes {
         return refuse(
             format_args!("ERR a transaction may be at most {max_bytes} bytes on a node of this size"),
             session,
             reply,
         );
     }
+    queue.bytes += weight(job.request);
     queue.commands.push((job.command, job.request.into()));
     reply.simple("QUEUED");
 }
@@ -143,6 +144,9 @@ pub async fn exec(session: &mut Session, reply: &mut Reply) {
         Ok(replies) => replies,
         Err(whole) => return reply.bytes.extend_from_slice(&whole),
     };
+    for (command, request) in queue.commands.iter().filter(|(command, _)| audit::is_flush(command)) {
+        audit::record_requests(session, [(Some(*command), request.as_request())].into_iter(), b"+OK\r\n");
+    }
     reply.array(ranges.len());
     for ((command, request), range) in queue.commands.iter().zip(ranges) {
         match (command.action, &replies[range]) {

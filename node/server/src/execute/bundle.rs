@@ -45,6 +45,7 @@ pub struct PartitionSet {
 }
 
 pub struct Bundle {
+    pub jobs_done: u64,
     answers: Reply,
     /// Once a job has not run, no later one on its partitions may, or the two would change places.
     refused: PartitionSet,
@@ -60,6 +61,7 @@ impl Bundle {
     pub fn new(buffer: Vec<u8>, protocol: Protocol) -> Self {
         let answers = Reply { bytes: buffer, protocol };
         Self {
+            jobs_done: 0,
             answers,
             refused: PartitionSet::default(),
             tickets: Vec::new(),
@@ -85,6 +87,7 @@ impl Bundle {
                 MOVED
             }
         };
+        self.jobs_done += u64::from(tag == DONE);
         if tag != DONE {
             self.refused.insert(job, places);
         }

@@ -52,8 +52,9 @@ pub fn run(command: NodeCommand, job: &Job<'_>, locks: &mut Locks<'_>, reply: &m
         NodeCommand::Scan => match ScanOptions::parse(job.request) {
             Ok(options) => {
                 let (mut keys, mut key_count, mut steps_left) = (Reply::default(), 0, options.count);
-                let next = store.scan(partition, job.database, options.cursor as u32, &mut steps_left, |key, kind| {
-                    if is_own(key) && options.matches(key, kind) {
+                let (place, cursor) = ((partition, job.database), options.cursor as u32);
+                let next = store.scan_among(is_own, place, cursor, &mut steps_left, |key, kind| {
+                    if options.matches(key, kind) {
                         keys.bulk(key);
                         key_count += 1;
                     }
@@ -97,6 +98,7 @@ pub fn run_on_all(
             if partitions.clone().any(|partition| fence::must_wait(job, partition, locks)) {
                 return Err(CommandError::Invalid("too many invalidations are under way for a script to flush"));
             }
+            crate::audit::record_scripts_flush(locks.node, job);
             spread::join(Spread::AllOk, run_on_each(command, job, locks).iter().map(Vec::as_slice), reply);
         }
     }

@@ -91,7 +91,6 @@ fn run(node: &Node, frame: &[u8], scratch: &mut Scratch) -> Option<Bundle> {
     answers.clear();
     answers.extend_from_slice(&envelope.id.to_le_bytes());
     let mut bundle = Bundle::new(std::mem::take(answers), envelope.protocol);
-    node.health.forwarded_requests.fetch_add(batch.len() as u64, Relaxed);
     let mut executor = Executor::new(node);
     executor.prefetch(places);
     let mut start = 0;
@@ -103,5 +102,6 @@ fn run(node: &Node, frame: &[u8], scratch: &mut Scratch) -> Option<Bundle> {
         }
         start = end;
     }
+    node.health.forwarded_requests.fetch_add(bundle.jobs_done, Relaxed);
     Some(bundle)
 }

@@ -2,39 +2,30 @@
 //!
 //! In each round every unfinished job goes to the node that leads its keys, one bundle to a node. Jobs on one partition
 //! always travel together and in order, which keeps a pipeline's order for every key. A job that did not run is tried
-//! again in the next round. A write that may have run is never sent again.
+//! again in the next round. A write that may have run is never sent again. `patience` says how long that goes on.
+
+mod patience;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use epsilon_commands::{Command, CommandError, Spread, lookup};
+use epsilon_commands::{Command, Spread, lookup};
 use epsilon_control::{NodeId, PartitionId};
 use epsilon_replication::Access;
 use epsilon_resp::{OwnedRequest, Protocol, Reply};
 use epsilon_store::Place;
-use futures::StreamExt;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
+use super::Link;
 use super::spread::{self, Arguments};
-use super::{Link, pass_through};
 use crate::bus::Ordinal;
 use crate::execute::{Answer, Answers, Asker, Bundle, CROSS_NODE_ERROR, Executor, Job, PartitionSet};
-use crate::health::{Category, Step};
+use crate::health::Category;
 use crate::hot_keys::Fill;
-use crate::memory::{self, Source};
 use crate::node::Node;
 
-const MAX_PAUSE: Duration = Duration::from_millis(16);
-/// Nodes that name each other as the leader are followed this often before a pause.
-const MAX_REDIRECTS: u32 = 2;
-/// A wave that has gathered no more than this goes on, however much the others have.
-const SMALL_REPLIES_BYTES: usize = 2 << 20;
-const PASSING_AT_ONCE: usize = 16;
-const NOT_RUN_ERROR: &str = "TRYAGAIN No node could serve the key in time; the command did not run";
 const UNKNOWN_ERROR: &str =
     "TRYAGAIN The key's node failed, or its disk or replicas were too slow; the command may or may not have run";
 
@@ -77,12 +68,6 @@ struct Gap {
 struct Dispatch {
     node: NodeId,
     jobs: Vec<usize>,
-}
-
-/// One wave's part of what all have gathered.
-struct Gathered<'n> {
-    total_bytes: &'n AtomicUsize,
-    bytes: usize,
 }
 
 impl<'a> Wave<'a> {
@@ -202,78 +187,6 @@ impl<'a> Wave<'a> {
         }
     }
 
-    async fn run_rounds(&mut self, node: &Arc<Node>, worker: usize, protocol: Protocol) {
-        let patience = node.configuration.load().hold_time();
-        let mut deadline = Instant::now() + patience;
-        let (mut pause, mut redirects, mut left) = (Duration::from_millis(1), 0, self.pending.len());
-        let mut gathered = Gathered { total_bytes: &node.clients.gathered_bytes, bytes: 0 };
-        loop {
-            let hints_before = self.hints.len();
-            self.round(node, worker, protocol, patience).await;
-            let left_before = std::mem::replace(&mut left, self.unfinished().count());
-            if left == 0 {
-                return;
-            }
-            let max_bytes = node.max_reply_bytes();
-            if self.replies.bytes.len() > node.reply_room_bytes() {
-                node.make_reply_room(self.replies.bytes.len());
-            }
-            if gathered.raise_to(self.replies.bytes.len()) > max_bytes && gathered.bytes > SMALL_REPLIES_BYTES {
-                // Only reads, so that no write is lost for the size of what came before it.
-                let error = CommandError::ReplyTooLarge { max_bytes }.to_string();
-                self.fail_unfinished(&error, |job| !job.writes());
-                self.overflow = Some(error);
-            } else if left == left_before && node.health.is_at(Step::PassingThrough) {
-                Box::pin(self.pass_through(node, protocol, max_bytes)).await;
-            }
-            if left < left_before || self.unfinished().next().is_none() {
-                deadline = deadline.max(Instant::now() + patience / 4);
-                memory::admit(node, Source::Client).await;
-                tokio::task::yield_now().await;
-            } else if Instant::now() >= deadline {
-                break;
-            } else if self.hints.len() > hints_before && redirects < MAX_REDIRECTS {
-                redirects += 1;
-            } else {
-                sleep(pause).await;
-                (pause, redirects) = ((2 * pause).min(MAX_PAUSE), 0);
-                self.hints.clear();
-            }
-        }
-        self.record_unserved(node, self.unfinished().next(), left, "no node could serve a key in time");
-        self.fail_unfinished(NOT_RUN_ERROR, |_| true);
-    }
-
-    /// They still count as errors, which keeps the node at this step for as long as the cache fails them.
-    async fn pass_through(&mut self, node: &Node, protocol: Protocol, max_bytes: usize) {
-        let mut reads = Vec::new();
-        for index in self.unfinished() {
-            let (job, places) = (self.pending[index].job(), &self.places[self.pending[index].places.clone()]);
-            if let Some(sources) = pass_through::sources(node, &job).filter(|_| !self.writes_to(&job, places)) {
-                reads.push(async move { (index, pass_through::read(node, job, sources, protocol).await) });
-            }
-        }
-        let (mut reads, mut replies, mut bytes) = (futures::stream::iter(reads).buffered(PASSING_AT_ONCE), vec![], 0);
-        while let Some((index, reply)) = reads.next().await.filter(|_| bytes <= max_bytes) {
-            bytes += reply.len();
-            replies.push((index, reply));
-        }
-        drop(reads);
-        let first = replies.first().map(|&(index, _)| index);
-        self.record_unserved(node, first, replies.len(), "a read was passed straight to its origin");
-        for (index, mut reply) in replies {
-            self.finish(index, |replies| replies.bytes.append(&mut reply));
-        }
-    }
-
-    /// The first job stands for all.
-    fn record_unserved(&self, node: &Node, first: Option<usize>, count: usize, message: &str) {
-        let place = first.and_then(|index| self.places[self.pending[index].places.clone()].first());
-        let is_led = place.is_some_and(|place| Executor::new(node).access(place.partition) == Access::Lead);
-        let category = if is_led && node.peers.leases().1 { Category::Stall } else { Category::Cluster };
-        node.health.record(category, count, message);
-    }
-
     async fn round(&mut self, node: &Arc<Node>, worker: usize, protocol: Protocol, patience: Duration) {
         let (mut remote, mut local) = (Vec::new(), None);
         for dispatch in self.route(node) {
@@ -295,7 +208,11 @@ impl<'a> Wave<'a> {
             let answers = timeout_at(deadline, answers).await.ok().and_then(Result::ok).unwrap_or_default();
             let failures = self.take_answers(&jobs, &answers);
             if failures > 0 {
-                node.health.record(Category::Cluster, failures, "a key's node left a request in doubt");
+                node.health.record(
+                    Category::Cluster,
+                    self.requests_among(failures),
+                    "a key's node left a request in doubt",
+                );
             }
         }
     }
@@ -405,33 +322,12 @@ impl<'a> Wave<'a> {
         self.finish(index, |replies| replies.error(error));
     }
 
-    fn fail_unfinished(&mut self, error: &str, is_meant: fn(&Job<'_>) -> bool) {
-        let jobs: Vec<_> = self.unfinished().filter(|&index| is_meant(&self.pending[index].job())).collect();
-        jobs.into_iter().for_each(|index| self.fail(index, error));
-    }
-
     fn unfinished(&self) -> impl Iterator<Item = usize> {
         (0..self.pending.len()).filter(|&index| self.pending[index].reply.is_none())
     }
 
     fn replies_of(&self, jobs: Range<usize>) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
         self.pending[jobs].iter().map(|pending| &self.replies.bytes[pending.reply.clone().unwrap_or_default()])
-    }
-}
-
-impl Gathered<'_> {
-    /// Returns the new total.
-    fn raise_to(&mut self, bytes: usize) -> usize {
-        let more_bytes = bytes - std::mem::replace(&mut self.bytes, bytes);
-        self.total_bytes.fetch_add(more_bytes, Relaxed) + more_bytes
-    }
-}
-
-impl Drop for Gathered<'_> {
-    fn drop(&mut self) {
-        if self.bytes > 0 {
-            self.total_bytes.fetch_sub(self.bytes, Relaxed);
-        }
     }
 }
 

@@ -203,6 +203,11 @@ fn notifications_and_tracking_tell_a_tenant_only_of_its_own_keys() {
     let (cluster, mut master, theirs) = shared_cluster();
     let [mut subscriber, mut follower] = [1, 2].map(|ordinal| log_in(cluster.client(ordinal), "me"));
     subscriber.call("PSUBSCRIBE *");
+    let redirect = format!("CLIENT TRACKING ON REDIRECT {}", master.call("CLIENT ID").integer());
+    for ordinal in 0..2 {
+        let replies = log_in(cluster.client(ordinal), "me").pipeline([&redirect, "SCAN 0 COUNT 1"]);
+        assert!(replies[0].error().contains("does not exist") && replies[1].items()[0] == "0", "{replies:?}");
+    }
     follower.pipeline(["HELLO 3", "CLIENT TRACKING ON BCAST"]);
     for key in &theirs {
         let mine = format!("my:{{{key}}}");
@@ -238,6 +243,9 @@ fn a_rotation_keeps_connections_and_a_removed_or_narrowed_user_loses_them() {
     let users = ["stays", "goes", "narrows"].map(|name| user(name, AccessLevel::ReadWrite, &[]));
     let cluster = with_users(Spec { nodes: 1, ..Spec::default() }, users.into());
     let [mut stays, mut goes, mut narrows] = ["stays", "goes", "narrows"].map(|name| log_in(cluster.client(0), name));
+    stays.call("EPSILON.LEASE held PX 300000");
+    goes.send_bytes(b"SET before 1\r\nEPSILON.LEASE held PX 300000\r\nSET after 1\r\n");
+    wait_until("it waits for the lease", || stays.call("EXISTS before") == 1);
     cluster.configure(|settings| settings.users[0].passwords.insert(0, Password("next".into())));
     assert_eq!(cluster.client(0).pipeline(["AUTH stays next", "AUTH stays stays-pw"]), ["OK"; 2]);
     cluster.configure(|settings| {
@@ -245,8 +253,8 @@ fn a_rotation_keeps_connections_and_a_removed_or_narrowed_user_loses_them() {
         settings.users[2].prefixes = vec!["only:".into()];
         settings.users.remove(1);
     });
-    wait_until("they are closed", || goes.is_closed() && narrows.is_closed());
-    assert_eq!(stays.call("PING"), "PONG");
+    wait_until("they are closed", || goes.try_read().is_err() && narrows.is_closed());
+    assert_eq!(stays.call("EXISTS after"), 0);
     for old in ["AUTH stays stays-pw", "AUTH goes goes-pw", "AUTH default stays-pw"] {
         assert!(cluster.client(0).call(old).error().starts_with("WRONGPASS"), "{old}");
     }

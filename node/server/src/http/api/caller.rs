@@ -35,14 +35,14 @@ pub struct Caller {
     stay: Option<Stay>,
     /// What is left of the request's timeout. Reading the body does not count.
     patience: Option<Duration>,
-    _tenure: Tenure,
+    tenure: Option<Tenure>,
 }
 
 /// Kept until the commands have ended and the response is sent, even if the client has gone.
 struct Stay {
     client: Embedded,
     charge: Charge,
-    _permit: OwnedSemaphorePermit,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
 /// A response's body, which keeps its caller until it is sent.
@@ -58,17 +58,21 @@ impl Caller {
     ) -> Result<Self, Problem> {
         let login = headers.get(header::AUTHORIZATION).map(login).transpose()?;
         let busy = |_| Problem::unavailable(format_args!("this node has {MAX_REQUESTS} requests under way already"));
-        let permit = api.requests.clone().try_acquire_owned().map_err(busy)?;
         let worker = fastrand::usize(..api.workers.count());
-        let client = Embedded::open(api.node.clone(), worker, connection.peer, connection.local)?;
-        let stay = Some(Stay { client, charge: api.budget.open(), _permit: permit });
-        let mut caller = Self { api, worker, stay, patience: None, _tenure: connection.seat.keep() };
+        let mut client = Embedded::open(api.node.clone(), worker, connection.peer, connection.local)?;
+        client.correlate(correlation.as_bytes());
+        let stay = Some(Stay { client, charge: api.budget.open(), permit: None });
+        let mut caller = Self { api, worker, stay, patience: None, tenure: None };
 
         // It is refused without a login, which is how a missing one shows.
         let correlate = Command::new("EPSILON.CORRELATE").with(correlation);
         let select = options.database.map(|database| Command::new("SELECT").with(database.to_string()));
         let opening: Vec<_> = [login, Some(correlate), select].into_iter().flatten().map(Command::encode).collect();
         caller.send(opening.concat().into()).await?;
+        // Only now, or slow failed logins would take every place.
+        let permit = caller.api.requests.clone().try_acquire_owned().map_err(busy)?;
+        (caller.stay.as_mut().ok_or_else(timed_out)?.permit, caller.tenure) =
+            (Some(permit), Some(connection.seat.keep()));
         caller.patience = options.timeout_ms.map(|timeout_ms| Duration::from_millis(timeout_ms) + TIMEOUT_MARGIN);
         Ok(caller)
     }
