@@ -1,7 +1,7 @@
 //! Bounds what waiting connections hold together: half-read requests, queued transactions and unsent replies.
 //!
 //! When half the limit is taken, large requests are read one at a time. Past the limit, those who have gone longest
-//! without progress are disconnected, strangers and then large holders first. A connection that is not waiting is not counted.
+//! without progress are disconnected, strangers first. A connection that is not waiting is not counted.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,6 +18,8 @@ use crate::node::Node;
 const MEMORY_SHARE: usize = 4;
 /// Up to this, a request never waits for its turn, and a newcomer is never the one to go.
 pub const SMALL_BYTES: usize = 64 << 10;
+/// Those who hold no more go last, as that frees next to nothing. All connections at this are within the limit.
+const TINY_BYTES: usize = 1 << 10;
 /// A turn lasts this long, and a second more for each megabyte that has come.
 const TURN_PATIENCE: Duration = Duration::from_secs(5);
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
@@ -95,7 +97,7 @@ impl Backlog {
         // In a flood, newcomers take memory faster than those who were told to go can give it back.
         let is_flood = state.leaving_bytes > max_bytes / 4 && bytes > SMALL_BYTES;
         state.last_rank += 1;
-        let rank = (session.logged_in, bytes <= SMALL_BYTES, state.last_rank);
+        let rank = (session.logged_in, bytes <= TINY_BYTES, state.last_rank);
         state.holders.insert(rank, (session.client.clone(), bytes));
         state.held_bytes += bytes;
         if is_flood {

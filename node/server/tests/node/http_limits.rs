@@ -68,9 +68,10 @@ fn bodies_in_flight_share_one_budget_that_small_requests_are_outside_of() {
 fn probes_and_redis_clients_are_answered_while_the_api_is_flooded() {
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let node = Node::start(&[]);
-    let mut stalled: Vec<_> =
-        (0..768).map(|_| node.request("PUT /api/cache/key").header("Content-Length", "1").begin()).collect();
-    wait_until("every request has begun", || node.metric("epsilon_connections") == 768);
+    let begin =
+        |_| node.request("PUT /api/cache/key").header("Content-Length", "1").header("Expect", "100-continue").begin();
+    let mut stalled: Vec<_> = (0..768).map(begin).collect();
+    stalled.iter_mut().for_each(|socket| socket.read_exact(&mut [0; b"HTTP/1.1 100 Continue\r\n\r\n".len()]).unwrap());
     let mut silent: Vec<_> = (0..500).map(|_| TcpStream::connect(node.http).unwrap()).collect();
     assert_eq!(["/healthz", "/readyz", "/metrics"].map(|path| node.get(path).0), [200; 3]);
     assert_eq!(node.client().call("PING"), "PONG");
