@@ -13,9 +13,12 @@ use crate::node::Node;
 use crate::origins::Source;
 use crate::reading::{Reach, Reading, Status};
 
+/// Each with its key.
+type Sources = Vec<(Arc<Source>, Box<[u8]>)>;
+
 /// `None` unless the job is a read whose every key has an origin. A Sync key has none here: its readers were promised
 /// the last write, which the origin may not have.
-pub fn sources(node: &Node, job: &Job<'_>) -> Option<Vec<(Arc<Source>, Box<[u8]>)>> {
+pub fn sources(node: &Node, job: &Job<'_>) -> Option<Sources> {
     let is_read = job.command.flags.contains(Flags::READS_THROUGH)
         || is_examine(job) && Reach::of(job.request).has(Reach::ORIGIN);
     let rules = &node.configuration.load().rules;
@@ -30,7 +33,7 @@ pub fn sources(node: &Node, job: &Job<'_>) -> Option<Vec<(Arc<Source>, Box<[u8]>
 }
 
 /// The job's whole reply.
-pub async fn read(node: &Node, job: Job<'_>, sources: Vec<(Arc<Source>, Box<[u8]>)>, protocol: Protocol) -> Vec<u8> {
+pub async fn read(node: &Node, job: Job<'_>, sources: Sources, protocol: Protocol) -> Vec<u8> {
     let (mut reply, max_bytes) = (Reply::new(protocol), node.max_reply_bytes());
     if job.command.spread.is_some() {
         reply.array(sources.len());
