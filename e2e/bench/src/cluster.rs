@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail};
-use epsilon_control::message::{Purpose, Settings, ToNode, ToOperator};
+use epsilon_control::message::{Purpose, Settings, ToNode, ToOperator, Welcome};
+use epsilon_control::report::Report;
 use epsilon_control::slot::SLOT_COUNT;
 use epsilon_control::{MemberState, PartitionMap};
 use epsilon_link::issue::{Authority, Validity};
@@ -40,7 +41,8 @@ pub struct Cluster {
 enum Event {
     /// The internal addresses of the nodes that the cluster is to grow by.
     Joining(Vec<SocketAddr>),
-    Said(u16, ToOperator),
+    Welcomed(Welcome),
+    Reported(u16, Box<Report>),
     Stopped(u16),
 }
 
@@ -107,11 +109,11 @@ impl Cluster {
     }
 
     pub fn to_owners(&self) -> Fleet<'_> {
-        Fleet { servers: &self.nodes, routing: Routing::ToOwner(&self.owners) }
+        Fleet { servers: &self.nodes, routing: Routing::Owner(&self.owners) }
     }
 
     pub fn through_any(&self) -> Fleet<'_> {
-        Fleet { servers: &self.nodes, routing: Routing::ToAny }
+        Fleet { servers: &self.nodes, routing: Routing::Any }
     }
 }
 
@@ -170,8 +172,9 @@ impl Conductor {
                 }
                 self.is_awaited = true;
             }
-            Event::Said(_, ToOperator::Welcome(welcome)) => self.coordinator.on_welcome(welcome, now_ms),
-            Event::Said(ordinal, ToOperator::Report(report)) => {
+            Event::Welcomed(welcome) => self.coordinator.on_welcome(welcome, now_ms),
+            Event::Reported(ordinal, report) => {
+                let report = *report;
                 self.streams[usize::from(ordinal)].1 = report.clock_ms;
                 self.coordinator.on_report(ordinal, report, now_ms);
             }
@@ -213,7 +216,10 @@ impl Conductor {
 async fn listen(ordinal: u16, reader: ReadHalf<Stream>, events: UnboundedSender<Event>) {
     let mut reader = FrameReader::new(reader);
     while let Ok(Some(message)) = reader.next_json().await {
-        _ = events.send(Event::Said(ordinal, message));
+        _ = events.send(match message {
+            ToOperator::Welcome(welcome) => Event::Welcomed(welcome),
+            ToOperator::Report(report) => Event::Reported(ordinal, report.into()),
+        });
     }
     _ = events.send(Event::Stopped(ordinal));
 }

@@ -21,28 +21,28 @@ pub struct Fleet<'a> {
 #[derive(Clone, Copy)]
 pub enum Routing<'a> {
     /// As with a primary and its replicas.
-    ToFirst,
+    First,
     /// As through a Service: any server gets any key.
-    ToAny,
+    Any,
     /// As from a cluster-aware client. By slot, the position of its server.
-    ToOwner(&'a [usize]),
+    Owner(&'a [usize]),
 }
 
 impl<'a> From<&'a Server> for Fleet<'a> {
     fn from(server: &'a Server) -> Self {
-        Self { servers: std::slice::from_ref(server), routing: Routing::ToFirst }
+        Self { servers: std::slice::from_ref(server), routing: Routing::First }
     }
 }
 
 impl Fleet<'_> {
     /// Those that clients connect to.
     pub fn entrances(&self) -> &[Server] {
-        if let Routing::ToFirst = self.routing { &self.servers[..1] } else { self.servers }
+        if let Routing::First = self.routing { &self.servers[..1] } else { self.servers }
     }
 
     /// Whether the server at this position may be asked for the key with this number.
     pub fn takes(&self, entrance: usize, number: u64) -> bool {
-        let Routing::ToOwner(owners) = self.routing else { return true };
+        let Routing::Owner(owners) = self.routing else { return true };
         owners[usize::from(slot_of(&key(number)))] == entrance
     }
 

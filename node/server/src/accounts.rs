@@ -8,8 +8,8 @@ mod rights;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use epsilon_control::access::AccessLevel;
 use epsilon_control::message::{Password, Settings};
@@ -33,7 +33,7 @@ pub struct Account {
     pub prefixes: Vec<Box<[u8]>>,
     pub tenant: Tenant,
     /// It takes no password.
-    is_open: bool,
+    is_open: AtomicBool,
     /// 0: no limit.
     requests_per_second: AtomicU64,
     /// The requests that it may still make, and when that was worked out.
@@ -71,7 +71,7 @@ impl Accounts {
             is_right
                 | Choice::from(u8::from(expected.is_some())) & expected.unwrap_or(&given).as_ref().ct_eq(given.as_ref())
         });
-        known.filter(|(account, _)| account.is_open | bool::from(is_right)).map(|(account, _)| account.clone())
+        known.filter(|(account, _)| account.is_open() | bool::from(is_right)).map(|(account, _)| account.clone())
     }
 
     pub fn has(&self, account: &Arc<Account>) -> bool {
@@ -91,10 +91,10 @@ impl Accounts {
         earlier: Option<&Self>,
     ) {
         let known = earlier.and_then(|earlier| earlier.by_name.get(&account.name)).map(|(known, _)| known);
-        let is_same = |it: &&Arc<Account>| {
-            (it.access, &it.prefixes, it.is_open) == (account.access, &account.prefixes, account.is_open)
-        };
+        let is_same = |it: &&Arc<Account>| (it.access, &it.prefixes) == (account.access, &account.prefixes);
+        let is_open = account.is_open();
         let account = known.filter(is_same).cloned().unwrap_or_else(|| Arc::new(account));
+        account.is_open.store(is_open, Relaxed);
         account.requests_per_second.store(requests_per_second.unwrap_or(0), Relaxed);
         self.by_tenant.extend(account.is_confined().then(|| (account.tenant, account.clone())));
         let digests = passwords.map(|password| digest(&SHA256, password.0.as_bytes())).collect();
@@ -111,14 +111,14 @@ impl Account {
             access,
             prefixes: prefixes.iter().map(|prefix| prefix.as_bytes().into()).collect(),
             tenant: if prefixes.is_empty() { 0 } else { xxhash_rust::xxh3::xxh3_64(&identity) | 1 },
-            is_open,
+            is_open: is_open.into(),
             requests_per_second: 0.into(),
             allowance: Mutex::new((f64::MAX, 0)),
         }
     }
 
     pub fn is_open(&self) -> bool {
-        self.is_open
+        self.is_open.load(Relaxed)
     }
 
     #[inline]

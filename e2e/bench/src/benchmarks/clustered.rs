@@ -15,7 +15,7 @@ const DIRECT: &str = "to the owner";
 
 pub fn two_copies(run: &Run, epsilon: &Contender) -> Result<Table> {
     let (cluster, pair) = (start_cluster(run, epsilon, 2)?, start_primary_and_replica(run)?);
-    let fleets = [cluster.to_owners(), Fleet { servers: &pair, routing: Routing::ToFirst }, cluster.through_any()];
+    let fleets = [cluster.to_owners(), Fleet { servers: &pair, routing: Routing::First }, cluster.through_any()];
     for &fleet in &fleets[..2] {
         SET.sweep(fleet, 0..run.keys)?;
     }

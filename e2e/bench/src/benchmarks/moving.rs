@@ -100,7 +100,7 @@ fn grow_valkey(run: &Run, mover: Mover) -> Result<f64> {
     }
     let time = began.elapsed();
     let (owners, moved_keys) = (owners(&mut clients[1], &servers)?, entries(&mut clients[1])?);
-    megabytes_a_second(run, Fleet { servers: &servers, routing: Routing::ToOwner(&owners) }, moved_keys, time)
+    megabytes_a_second(run, Fleet { servers: &servers, routing: Routing::Owner(&owners) }, moved_keys, time)
 }
 
 /// By slot, the position of its server, as `CLUSTER SLOTS` has it.
