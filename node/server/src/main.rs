@@ -8,6 +8,8 @@
 //! - The `bus` carries what makes the nodes one Redis: `topics`, `stale_copies`, `scripts` and `tunables`.
 //! - A miss is loaded from one of the `origins`, `warming` reads the disk ahead, and `invalidate` removes keys everywhere.
 //!   `reading`, `survey` and `popularity` serve the commands that tell about keys and nodes.
+//! - `hot_keys` is L1, and `disk` L3. `figures` sums the shards' books, and `slow_log` keeps the slow commands.
+//! - `options` are the flags, `tls` and `seats` guard the ports, and `clock` tells the time.
 //! - `workers` are the data threads, which also do the `upkeep` and govern `memory`. The main thread is in `serve`,
 //!   and has `events`, `http` and `metrics`.
 

@@ -52,6 +52,7 @@ pub struct Hold<'a> {
     backlog: &'a Backlog,
     rank: Rank,
     bytes: usize,
+    pub has_ousted: bool,
 }
 
 impl Default for Backlog {
@@ -95,7 +96,7 @@ impl Backlog {
         let (backlog, max_bytes) = (&node.clients.backlog, Self::max_bytes(node));
         let mut state = backlog.state.lock();
         // In a flood, newcomers take memory faster than those who were told to go can give it back.
-        let is_flood = state.leaving_bytes > max_bytes / 4 && bytes > SMALL_BYTES;
+        let is_flood = state.leaving_bytes > max_bytes / 2 && bytes > SMALL_BYTES;
         state.last_rank += 1;
         let rank = (session.logged_in, bytes <= TINY_BYTES, state.last_rank);
         state.holders.insert(rank, (session.client.clone(), bytes));
@@ -111,7 +112,7 @@ impl Backlog {
         let message = format_args!("disconnected, since waiting clients may hold {max_bytes} bytes together");
         node.health.record(Category::Client, ousted.len(), message);
         ousted.iter().for_each(|client| client.discard(node));
-        Hold { backlog, rank, bytes }
+        Hold { backlog, rank, bytes, has_ousted: !ousted.is_empty() }
     }
 }
 

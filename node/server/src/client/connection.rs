@@ -176,6 +176,10 @@ impl<T: Transport> Connection<T> {
         let (input_bytes, buffer_bytes) = buffers.map_or((0, 0), |it| (it.input.len(), it.trim_to(max_spare_bytes)));
         let hold = Backlog::hold(session, buffer_bytes + session.queued_bytes());
         self.turn.take_if(|_| !is_crowded);
+        // Those who have had to make room give their memory back when they next run.
+        if hold.has_ousted {
+            tokio::task::yield_now().await;
+        }
         if self.turn.is_none() && input_bytes > SMALL_BYTES && is_crowded {
             let closing = poll_fn(|context| match session.client.is_closing(context.waker()) {
                 true => Poll::Ready(()),
