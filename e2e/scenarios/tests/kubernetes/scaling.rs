@@ -4,8 +4,24 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use epsilon_scenarios::wait::{eventually, throughout};
-use epsilon_scenarios::{Cache, Dataset, Load, NEXT_IMAGE, Signal, scenario};
+use epsilon_scenarios::{Cache, Dataset, Load, NEXT_IMAGE, Namespace, Signal, scenario};
 use serde_json::json;
+
+/// An HPA holds its bounds with no metrics.
+async fn bound_by_hpa(namespace: &Namespace, replicas: u64) -> Result<()> {
+    let target = json!({"apiVersion": "cache.epsilon.dev/v1alpha1", "kind": "CacheCluster", "name": "shop"});
+    let spec = json!({"scaleTargetRef": target, "maxReplicas": replicas});
+    let kind = "HorizontalPodAutoscaler";
+    namespace
+        .apply(&json!({"apiVersion": "autoscaling/v2", "kind": kind, "metadata": {"name": "shop"}, "spec": spec}))
+        .await?;
+    eventually("the HPA to scale the cluster", async || {
+        let asked = namespace.kubectl(&["get", "cachecluster", "shop", "--output=jsonpath={.spec.replicas}"]).await?;
+        ensure!(asked.trim() == replicas.to_string(), asked);
+        Ok(())
+    })
+    .await
+}
 
 #[test]
 #[ignore = "make e2e"]
@@ -16,7 +32,10 @@ fn three_nodes_become_six_and_then_two_without_a_flaw() -> Result<()> {
         let load = Load::start(&cache).await?;
 
         for replicas in [6, 2] {
-            namespace.kubectl(&["scale", "cachecluster", "shop", &format!("--replicas={replicas}")]).await?;
+            match replicas {
+                6 => _ = namespace.kubectl(&["scale", "cachecluster", "shop", "--replicas=6"]).await?,
+                _ => bound_by_hpa(namespace, replicas).await?,
+            }
             cache.await_settled().await?;
             let primaries: Vec<_> = cache.nodes().await?.iter().map(|node| node.primary_partitions).collect();
             let even = primaries.iter().all(|count| (256 / replicas..=256_u64.div_ceil(replicas)).contains(count));
