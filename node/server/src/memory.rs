@@ -58,7 +58,8 @@ impl Governor {
         let (gate, ledger) = (&self.node.gate, &self.node.ledger);
         let gate_bytes = reading.gate_bytes(gate.max_resident_bytes.load(Relaxed));
         self.settled_overhead_bytes = self.settled_overhead_bytes.min(reading.overhead_bytes());
-        let max_overhead_bytes = self.settled_overhead_bytes + reading.step_bytes();
+        let max_overhead_bytes =
+            if reading.is_roomy() { u64::MAX } else { self.settled_overhead_bytes + reading.step_bytes() };
         gate.max_resident_bytes.store(gate_bytes, Relaxed);
         gate.max_overhead_bytes.store(max_overhead_bytes, Relaxed);
         gate.relief.notify_waiters();

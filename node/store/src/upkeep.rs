@@ -43,7 +43,9 @@ impl Store {
         drop(earlier);
         let may_keep_more = self.rules.may_keep_less_than(&rules);
         for partition in &mut self.partitions {
-            partition.review_from = Some(0);
+            if partition.table.len() > 0 {
+                partition.review_from = Some(0);
+            }
             partition.wants_fill |= partition.partial && may_keep_more;
         }
         let earlier = std::mem::replace(&mut self.rules, rules);

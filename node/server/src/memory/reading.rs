@@ -39,6 +39,11 @@ impl Reading {
         self.resident_bytes > self.ceiling_bytes()
     }
 
+    /// Reclaiming makes requests wait, and with this much room nothing needs it.
+    pub fn is_roomy(self) -> bool {
+        self.resident_bytes < self.limit_bytes / 2
+    }
+
     /// So near that the next compaction would be due at once, and gain as little as the last.
     pub fn is_near_ceiling(self) -> bool {
         self.resident_bytes + self.step_bytes() / 2 > self.ceiling_bytes()

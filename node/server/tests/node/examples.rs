@@ -127,8 +127,6 @@ fn a_dashboard_goes_whole_when_its_user_has_too_many_and_no_user_sees_another() 
     for version in 1..=13 {
         assert_eq!(sales.pipeline(panels(version).map(|key| format!("SET {key} {version}"))), ["OK"; 2]);
     }
-    // Groups are trimmed once the node has been through its keys under the policies that it has just loaded.
-    wait_until("a version has gone", || sales.call("DBSIZE") == 24);
     assert_eq!(sales.pipeline([1, 2, 13].map(|version| format!("EXISTS {}", panels(version).join(" ")))), [0, 2, 2]);
     assert_eq!(finance.call("KEYS *").items(), ["panel:{finance}:revenue@1:total"]);
 }
