@@ -34,7 +34,9 @@ impl Copies for Store {
             (Holding::Primary, _) => partition.groups = Default::default(),
             _ => {}
         }
-        partition.review_from = Some(0);
+        if holding != Holding::Primary || partition.table.len() > 0 {
+            partition.review_from = Some(0);
+        }
     }
 
     fn clear(&mut self, partition: PartitionId) {
