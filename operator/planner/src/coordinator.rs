@@ -182,8 +182,11 @@ impl Coordinator {
             membership::grade(&mut next, &self.stored, &scene);
             membership::count_believed(&mut next, &self.stored, &scene);
         }
+        if !next.differs_from(&self.stored) {
+            return None;
+        }
         let may_wait = notices.is_empty() && is_mere_progress(&next, &self.stored, &scene);
-        next.differs_from(&self.stored).then_some(Proposal { record: next, notices, may_wait })
+        Some(Proposal { record: next, notices, may_wait })
     }
 
     /// Where the stored record stands, and what it needs of Kubernetes.

@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use epsilon_metrics::Table;
+use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -100,16 +99,12 @@ pub fn report(node: &Node) -> Value {
 
 pub fn register_metrics(node: &Node, registry: &mut Registry) {
     let Verdict { overall, tiers, step } = Verdict::of(node);
-    let (errors, statuses) = (Family::<_, Counter>::default(), Family::<_, Gauge>::default());
-    for category in Category::ALL {
-        let count = node.health.errors[category as usize].load(Relaxed);
-        errors.get_or_create(&[("category", category.name())]).inc_by(count);
-    }
-    for (tier, status) in tiers.into_iter().chain([("overall", overall)]) {
-        statuses.get_or_create(&[("tier", tier)]).set(status as i64);
-    }
-    registry.register("errors", "Errors, by what caused them", errors);
-    registry.register("health", "0 is healthy, 1 degraded and 2 unhealthy", statuses);
+    let categories = Category::ALL.map(|category| (vec![("category", category.name().to_owned())], category));
+    let errors = |&category: &Category| node.health.errors[category as usize].load(Relaxed);
+    Table::new(registry, categories).counter("errors", "Errors, by what caused them", errors);
+    let tiers = tiers.into_iter().chain([("overall", overall)]);
+    let statuses = tiers.map(|(tier, status)| (vec![("tier", tier.to_owned())], status));
+    Table::new(registry, statuses).gauge("health", "0 is healthy, 1 degraded and 2 unhealthy", |&status| status as u64);
     let help = "0 is normal, 1 warning, 2 shedding, 3 handing off and 4 passing reads through";
     registry.register("degradation_step", help, ConstGauge::new(step as i64));
 }

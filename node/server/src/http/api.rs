@@ -111,8 +111,8 @@ async fn perform(
         Operation::BatchGet => bulk::get(caller, &head, body).await,
         Operation::Invalidate => bulk::invalidate(caller, &head, &options, body).await,
         Operation::List => bulk::list(caller, &head, &options).await,
-        Operation::Stats => bulk::stats(caller).await,
-        Operation::Health => bulk::health(caller).await,
+        Operation::Stats => bulk::relay(caller, "EPSILON.STATS").await,
+        Operation::Health => bulk::relay(caller, "EPSILON.HEALTH").await,
     }
 }
 

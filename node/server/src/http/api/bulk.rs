@@ -143,13 +143,9 @@ pub async fn invalidate(mut caller: Caller, head: &Parts, options: &Options, bod
     respond(caller, status, &Invalidated { state, count: report.field("count").integer() })
 }
 
-pub async fn stats(mut caller: Caller) -> Result<Response, Problem> {
-    let Text(json) = text(&caller.run(Command::new("EPSILON.STATS")).await?)?;
-    respond_with(caller, StatusCode::OK, json)
-}
-
-pub async fn health(mut caller: Caller) -> Result<Response, Problem> {
-    let Text(json) = text(&caller.run(Command::new("EPSILON.HEALTH")).await?)?;
+/// For a command whose reply is JSON already.
+pub async fn relay(mut caller: Caller, command: &str) -> Result<Response, Problem> {
+    let Text(json) = text(&caller.run(Command::new(command)).await?)?;
     respond_with(caller, StatusCode::OK, json)
 }
 
