@@ -32,6 +32,7 @@ mod packing;
 mod prefixes;
 mod quota;
 mod rate;
+mod review;
 mod room;
 mod rules;
 mod selector;
