@@ -34,9 +34,7 @@ impl Copies for Store {
             (Holding::Primary, _) => partition.groups = Default::default(),
             _ => {}
         }
-        if holding != Holding::Primary || partition.table.len() > 0 {
-            partition.review_from = Some(0);
-        }
+        partition.begin_review();
     }
 
     fn clear(&mut self, partition: PartitionId) {

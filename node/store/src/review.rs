@@ -13,11 +13,21 @@ use crate::form::Form;
 use crate::lifetime::Lifetime;
 use crate::packing;
 use crate::rules::Class;
-use crate::store::Spot;
+use crate::store::{Partition, Spot};
 use crate::{Rulebook, Store};
 
 /// Compressing this much counts as looking at one entry.
 const PACKED_BYTES_PER_STEP: usize = 128;
+
+impl Partition {
+    /// A pending review puts off the limits on groups and quotas, so an empty partition has one only if that must take
+    /// it out of the store's share of the quotas.
+    pub fn begin_review(&mut self) {
+        if self.table.len() > 0 || self.counts_as_led && self.holding != Holding::Primary {
+            self.review_from = Some(0);
+        }
+    }
+}
 
 impl Store {
     /// Takes effect at once for new writes. Upkeep brings the existing keys under it. `rules` must descend from the
@@ -37,9 +47,7 @@ impl Store {
         drop(earlier);
         let may_keep_more = self.rules.may_keep_less_than(&rules);
         for partition in &mut self.partitions {
-            if partition.table.len() > 0 {
-                partition.review_from = Some(0);
-            }
+            partition.begin_review();
             partition.wants_fill |= partition.partial && may_keep_more;
         }
         let earlier = std::mem::replace(&mut self.rules, rules);

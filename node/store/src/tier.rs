@@ -29,7 +29,7 @@ pub use writes::{Changes, DiskMark, Record};
 use crate::entry::{Backing, Entry};
 use crate::form::{Form, Stub};
 use crate::rules::Class;
-use crate::store::Spot;
+use crate::store::{Partition, Spot};
 use crate::{Key, Store};
 
 /// A key with its place, by which the disk knows it.
@@ -87,7 +87,7 @@ impl Store {
     pub fn lose_disk(&mut self) {
         self.tier.failed = true;
         self.tier.writes.abandon();
-        self.partitions.iter_mut().for_each(|partition| partition.review_from = Some(0));
+        self.partitions.iter_mut().for_each(Partition::begin_review);
     }
 
     /// Whether this class's keys go to disk.

@@ -196,7 +196,7 @@ impl Store {
         entry.stamp(|stamps| stamps.written_ms = written_ms);
         self.insert(self.layout.place_in(partition, key), entry, false);
         let partition = &mut self.partitions[self.layout.index_of(partition)];
-        partition.review_from = Some(0);
+        partition.begin_review();
         partition.fences.may_have_tags |= !notes.is_empty();
         true
     }
