@@ -9,6 +9,7 @@ use epsilon_values::{Expiry, NewValue, Value};
 
 use crate::books::PoolId;
 use crate::effect::Journal;
+use crate::entry::Backing;
 use crate::form::Form;
 use crate::lifetime::Lifetime;
 use crate::packing;
@@ -54,7 +55,7 @@ impl Store {
         if self.rules.may_bypass_more_than(&earlier) {
             (0..self.partitions.len()).for_each(|partition| self.put_up_fence(partition, 0, None));
         }
-        self.tier.has_rules = true;
+        self.tier.has_later_rules = std::mem::replace(&mut self.tier.has_rules, true);
         // What waits for the old interval may be more than the new `maxPending`.
         self.hurry_writes();
         self.post();
@@ -93,6 +94,8 @@ impl Store {
         let (entry, now_ms) = (self.entry(spot), self.now_ms);
         let before = (PoolId::of(entry), entry.lane());
         let class = self.rules.classify(entry.database(), entry.key());
+        // A key comes from the disk with no class, but the policy that it finds at the start is not new to it.
+        let is_restored = !self.tier.has_later_rules && entry.backing() != Backing::None;
         if !self.keeps(spot.partition, class) {
             let partition = &mut self.partitions[spot.partition];
             partition.partial |= partition.holding != Holding::Primary;
@@ -125,7 +128,7 @@ impl Store {
         self.join_group(spot, false);
         if !replica {
             let newly_ruled = before.0.class != class || self.books.accounts[usize::from(class)].retime;
-            self.review_lifetime(spot, newly_ruled, journal);
+            self.review_lifetime(spot, newly_ruled && !is_restored, journal);
         }
         before != (PoolId::of(self.entry(spot)), self.entry(spot).lane())
     }

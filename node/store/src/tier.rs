@@ -47,6 +47,8 @@ pub(crate) struct Tier {
     failed: bool,
     /// The store has been given policies, even if none.
     pub has_rules: bool,
+    /// It has been given others since, so its restored keys may have been written under different ones.
+    pub has_later_rules: bool,
     /// This store's share. `None` until it is known.
     budget_bytes: Option<u64>,
     writes: writes::Queue,

@@ -118,6 +118,21 @@ fn expired_keys_leave_the_disk_unread() {
 }
 
 #[test]
+fn persisted_key_stays_so_after_a_restart_until_its_policy_changes() {
+    let expiring = |default_ms| [tiered("a", |policy| policy.ttl.default_ms = Some(default_ms))];
+    let mut node = Node::new(AMPLE_BYTES, &expiring(1000)).with_disk(AMPLE_BYTES);
+    node.write("a", VALUE, Expiry::Never);
+    node.drain();
+    let mut node = node.restarted(AMPLE_BYTES);
+    node.hold_all(Holding::Primary);
+    for (default_ms, ttl_ms) in [(1000, None), (2000, Some(2000))] {
+        node.set_rules(&expiring(default_ms));
+        node.drain();
+        assert_eq!(node.ttl_ms("a"), ttl_ms);
+    }
+}
+
+#[test]
 fn corrupt_value_is_dropped_and_counted() {
     let mut node = writing(l3(WriteMode::Around));
     node.save("a", VALUE);
