@@ -240,7 +240,7 @@ impl Store {
         removed
     }
 
-    fn take_invalidated(&mut self, spot: Spot, is_logged: bool, journal: &mut impl Journal) {
+    pub(crate) fn take_invalidated(&mut self, spot: Spot, is_logged: bool, journal: &mut impl Journal) {
         let (place, entry) = (self.place_of(spot), self.take(spot));
         self.curve.forget(place.identity());
         self.departures.note(place, Departure::Removed);

@@ -96,13 +96,17 @@ impl Store {
         let class = self.rules.classify(entry.database(), entry.key());
         // A key comes from the disk with no class, but the policy that it finds at the start is not new to it.
         let is_restored = !self.tier.has_later_rules && entry.backing() != Backing::None;
+        let replica = self.partitions[spot.partition].holding != Holding::Primary;
         if !self.keeps(spot.partition, class) {
-            let partition = &mut self.partitions[spot.partition];
-            partition.partial |= partition.holding != Holding::Primary;
-            self.take(spot);
+            if replica {
+                self.partitions[spot.partition].partial = true;
+                self.take(spot);
+            } else {
+                // Its policy is in `Bypass`, and the sweep will not find it now.
+                self.take_invalidated(spot, true, journal);
+            }
             return true;
         }
-        let replica = self.partitions[spot.partition].holding != Holding::Primary;
         let (stamped, compression) = (self.rules.rule(class).stamped, self.rules.rule(class).policy.compression);
         if !self.partitions[spot.partition].groups.is_empty()
             && self.rules.rule(class).policy.eviction.max_groups_per_owner.is_none()

@@ -155,6 +155,19 @@ fn a_replica_that_has_not_heard_of_a_policy_loses_its_keys_to_bypass_and_to_inva
 }
 
 #[test]
+fn a_bypassed_key_that_eviction_finds_before_the_sweep_leaves_the_replica_too() {
+    let mut primary = Node::with_layout(1, 1, AMPLE_BYTES, &[policy("p", |_| ())]);
+    let mut replica = Node::with_layout(1, 1, AMPLE_BYTES, &[]);
+    replica.hold_all(Holding::Replica { rank: 1 });
+    primary.set("p:old");
+    primary.set_rules(&[policy("p", |policy| policy.mode = Mode::Bypass)]);
+    primary.stores[0].give_way(ENTRY_BYTES, &mut primary.effects);
+    primary.settle();
+    primary.effects.0.drain(..).for_each(|(partition, effect)| replica.stores[0].apply(partition, &effect));
+    assert!(!replica.has("p:old"));
+}
+
+#[test]
 fn an_expired_value_is_kept_unseen_for_its_origin_but_never_past_ttl_max() {
     let origin = Origin {
         source: OriginSource::Http { url: String::new(), headers: Vec::new() },
