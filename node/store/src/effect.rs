@@ -123,11 +123,16 @@ pub fn group_effects<'a>(effects: impl Iterator<Item = &'a [u8]>, out: &mut Vec<
 /// The members of a group. `None` for any other effect.
 #[inline]
 pub(crate) fn ungroup(effect: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
-    let mut rest = effect.strip_prefix(&[GROUP, 0, 0, 0, 0, 0])?;
-    Some(std::iter::from_fn(move || {
-        let length = rest.try_get_u32_le().ok()?;
-        rest.split_off(..length as usize)
-    }))
+    effect.strip_prefix(&[GROUP, 0, 0, 0, 0, 0]).map(records)
+}
+
+/// What [`append_record`] has written, up to the first that is cut short.
+#[inline]
+pub(crate) fn records(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let length = input.try_get_u32_le().ok()?;
+        input.split_off(..length as usize)
+    })
 }
 
 pub(crate) fn remove(entry: &Entry, out: &mut Vec<u8>) {

@@ -12,6 +12,7 @@ use epsilon_replication::append_record;
 use epsilon_values::{Notes, glob_matches};
 
 use crate::Rulebook;
+use crate::effect::records;
 
 /// A key is selected if it meets every field.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -93,10 +94,7 @@ impl Selector {
 
     pub fn decode(mut input: &[u8]) -> Option<Self> {
         let (databases, kind) = (input.try_get_u16_le().ok()?, input.try_get_u8().ok()?);
-        let mut texts = std::iter::from_fn(|| {
-            let length = input.try_get_u32_le().ok()?;
-            input.split_off(..length as usize).map(Box::from)
-        });
+        let mut texts = records(input).map(Box::from);
         let target = match (kind, texts.next()?) {
             (1, key) => Target::Key(key),
             (2, tag) => Target::Tag(tag),

@@ -27,6 +27,7 @@ use epsilon_replication::{Copies, Holding};
 use epsilon_values::{Collection, Expiry, NewValue, Value};
 
 use crate::books::PoolId;
+use crate::effect::records;
 use crate::entry::{Backing, Entry, Lane};
 use crate::form::Form;
 use crate::{Journal, Key, Layout, Ledger, Room, Rulebook, Store};

@@ -97,12 +97,7 @@ proptest! {
                     let mut copy = Vec::new();
                     primary.stores[0].export(0, 0, usize::MAX, &mut copy);
                     replica.stores[0].clear(0);
-                    let mut rest = &copy[..];
-                    while let Some((length, tail)) = rest.split_first_chunk() {
-                        let (effect, tail) = tail.split_at(u32::from_le_bytes(*length) as usize);
-                        replica.stores[0].apply(0, effect);
-                        rest = tail;
-                    }
+                    records(&copy).for_each(|effect| replica.stores[0].apply(0, effect));
                 }
             }
             primary.effects.0.drain(..).for_each(|(partition, effect)| replica.stores[0].apply(partition, &effect));

@@ -94,12 +94,7 @@ impl Pair {
         }
         let mut out = Vec::new();
         *copying = copying.and_then(|at| self.primary.store_of(partition).export(partition, at, max_bytes, &mut out));
-        let mut records = &out[..];
-        while let Some((length, rest)) = records.split_first_chunk() {
-            let effect;
-            (effect, records) = rest.split_at(u32::from_le_bytes(*length) as usize);
-            store.apply(partition, effect);
-        }
+        records(&out).for_each(|effect| store.apply(partition, effect));
     }
 
     fn finish(&mut self) {
