@@ -1,7 +1,7 @@
 //! What the end-to-end tests and the cluster benchmarks stand on. They see Epsilon as its users do: through the
 //! Kubernetes API, `kubectl` and a Redis client.
 //!
-//! - [`scenario`] and [`scenario_alone`] give a test a [`Namespace`], and print what happened in it on a failure.
+//! - [`scenario`] and [`scenario_alone`] give a test a [`Namespace`], and print its `diagnosis` on a failure.
 //! - [`Kubernetes`] is the local cluster and its faults; [`Operator`] is the operator that runs in it.
 //! - [`Objects`] reads and writes one [`Kind`] as JSON; [`Pod`] is what tests ask of a pod.
 //! - [`Cache`] is a `CacheCluster`, [`Policy`] a `CachePolicy`, and [`Connection`] a client of one node, with

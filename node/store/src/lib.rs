@@ -1,7 +1,8 @@
 //! The memory tier: tables, expiry, eviction and accounting. It does no I/O and reads no clock.
 //!
-//! - A node has a few [`Store`]s, each behind its own lock. A [`Layout`] deals the partitions among them, and they
-//!   share one [`Ledger`] and one [`Rulebook`].
+//! - A node has a few [`Store`]s, each behind its own lock. A [`Layout`] gives each `key` a partition and deals the
+//!   partitions among the stores, which share one [`Ledger`] and one [`Rulebook`].
+//! - The `rules` find a key's policy by its `prefixes`, and `lifetime` applies that policy's `ttl`.
 //! - A partition is a `table` of `entry`s, with the `deadlines` at which they expire.
 //! - `access` is what commands do, and writes each `effect` to a [`Journal`]; `copies` applies them on a replica.
 //! - `room` holds the budget and `quota` the policies' limits, both by the `books`. `victims` picks the policy that
@@ -9,7 +10,8 @@
 //! - A value has a `form`: plain, compressed by `packing`, or left to the disk `tier`. `groups` are evicted whole, and
 //!   `rate` counts requests.
 //! - An invalidation puts up `fences` around the keys of a [`Selector`]. `departures` remembers why keys went.
-//! - `upkeep` does what no command waits for. [`curve`] estimates what more memory would give.
+//! - `upkeep` does what no command waits for, such as the `review` of old keys under new policies or a new role.
+//! - `usage` adds up the figures, and [`curve`] estimates what more memory would give.
 //! - [`compaction`] moves entries out of the allocator's sparse pages.
 
 mod access;

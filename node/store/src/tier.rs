@@ -98,7 +98,7 @@ impl Store {
         self.tier.attached && !self.tier.failed && self.rules.rule(class).policy.l3.is_some()
     }
 
-    /// Whether the disk's threads have something to do that should not wait for their next round.
+    /// Whether the disk's writer, and whether its readers, have something to do that should not wait for their next round.
     #[inline]
     pub fn calls_for_disk(&self) -> (bool, bool) {
         (self.tier.writes.is_due(self.now_ms), !self.tier.fetches.is_empty())
@@ -108,11 +108,11 @@ impl Store {
     /// The entry is off the books.
     pub(crate) fn back(&mut self, spot: Spot, changed: bool) {
         let entry = self.entry(spot);
-        // A stub's only copy is on disk, whatever its policy has become.
         // Until its partition has been reviewed, as after a start, an entry may be booked under an earlier policy.
         let is_reviewed = self.partitions[spot.partition].review_from.is_none();
         let class = if is_reviewed { entry.class() } else { self.rules.classify(entry.database(), entry.key()) };
         let is_wanted = self.is_tiered(class) && entry.notes().placement() != Placement::MemoryOnly;
+        // A stub's only copy is on disk, whatever its policy has become.
         let stays = is_wanted || entry.form() == Form::Away;
         let backing = match (entry.backing(), stays) {
             (Backing::None, false) => return,

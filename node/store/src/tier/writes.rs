@@ -1,4 +1,4 @@
-//! From changed keys to batches for the disk.
+//! From changed keys to batches for the disk, and from their summaries back to keys at a start.
 //!
 //! The queue holds keys and not values, so a key that changes often is written once a batch.
 
