@@ -11,6 +11,7 @@ mod encryption;
 mod examples;
 mod failover;
 mod gitops;
+mod http;
 mod monitoring;
 mod plugin;
 mod policies;

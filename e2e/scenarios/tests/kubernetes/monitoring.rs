@@ -2,19 +2,14 @@
 
 mod prometheus;
 
-use std::net::SocketAddr;
-use std::time::SystemTime;
-
 use anyhow::{Context, Result, ensure};
 use epsilon_scenarios::monitoring::{alerts, dashboard_queries};
 use epsilon_scenarios::wait::{during, eventually};
-use epsilon_scenarios::{Cache, Connection, Kind, Namespace, Policy, manifest_path, scenario};
-use k8s_openapi::ByteString;
-use prometheus::{Prometheus, http};
-use ring::hmac;
+use epsilon_scenarios::{Cache, Connection, Kind, Namespace, Pod, Policy, manifest_path, scenario};
+use prometheus::Prometheus;
 use serde_json::json;
 
-const SIGNING_KEY: &str = "the catalog's key";
+use crate::http::{SIGNING_KEY, send_event};
 
 #[test]
 #[ignore = "make e2e"]
@@ -48,7 +43,7 @@ fn prometheus_has_data_for_every_panel_and_every_alert() -> Result<()> {
         }
 
         let node = cache.pod(0).await?;
-        let (mut client, address) = (cache.connect_to(&node).await?, node.address.context("an address")?);
+        let mut client = cache.connect_to(&node).await?;
         let all_answered = eventually("data for every query", async || {
             let mut empty = Vec::new();
             for query in &queries {
@@ -60,7 +55,7 @@ fn prometheus_has_data_for_every_panel_and_every_alert() -> Result<()> {
             ensure!(queries.is_empty(), "there is none for {queries:#?}");
             Ok(())
         });
-        during(all_answered, async || traffic(&mut client, (address, 8080).into()).await).await?;
+        during(all_answered, async || traffic(&mut client, &node).await).await?;
         prometheus.ensure_every_rule_evaluates().await?;
 
         namespace.objects(Kind::CACHE_CLUSTER).delete("shop").await?;
@@ -99,7 +94,7 @@ async fn start_with_every_feature(namespace: &Namespace) -> Result<Cache<'_>> {
 }
 
 /// The origin has none of the countries that it writes, so each comparison is a mismatch.
-async fn traffic(client: &mut Connection, node: SocketAddr) -> Result<()> {
+async fn traffic(client: &mut Connection, node: &Pod) -> Result<()> {
     for prefix in ["country:", "product:", "archive:"] {
         let keys: Vec<_> = (0..40).map(|number| format!("{prefix}{number}")).collect();
         let pairs = keys.iter().flat_map(|key| [key.as_str(), "value"]);
@@ -108,13 +103,7 @@ async fn traffic(client: &mut Connection, node: SocketAddr) -> Result<()> {
             client.get(key).await?;
         }
     }
-    let (id, body) = (fastrand::u64(..), r#"{"sku": 1}"#);
-    let now = SystemTime::UNIX_EPOCH.elapsed()?.as_secs();
-    let key = hmac::Key::new(hmac::HMAC_SHA256, SIGNING_KEY.as_bytes());
-    let signature = json!(ByteString(hmac::sign(&key, format!("{id}.{now}.{body}").as_bytes()).as_ref().to_vec()));
-    let signature = signature.as_str().context("Base64")?;
-    let headers = format!("webhook-id: {id}\r\nwebhook-timestamp: {now}\r\nwebhook-signature: v1,{signature}\r\n");
-    let answer = http(node, "POST /api/events/catalog", &headers, body).await?;
+    let answer = send_event(node, &fastrand::u64(..).to_string(), r#"{"sku": 1}"#).await?;
     ensure!(answer["state"] == "applied", "{answer}");
     Ok(())
 }

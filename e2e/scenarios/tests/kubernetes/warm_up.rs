@@ -3,14 +3,9 @@
 use anyhow::{Context, Result, ensure};
 use epsilon_scenarios::wait::eventually;
 use epsilon_scenarios::{Cache, Connection, Kind, Namespace, Policy, scenario};
-use k8s_openapi::ByteString;
-use k8s_openapi::jiff::Timestamp;
-use ring::hmac;
 use serde_json::{Value, json};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
-const SIGNING_KEY: &str = "a signing key";
+use crate::http::{SIGNING_KEY, send_event};
 
 #[test]
 #[ignore = "make e2e"]
@@ -151,7 +146,7 @@ async fn on_schedule(namespace: &Namespace, cache: &Cache<'_>, table: &Value) ->
     ensure!(count_listed(&mut client).await? == 2);
 
     // A sender tries again if it is told that the invalidation is not confirmed yet.
-    eventually("the event to be taken", async || send_event(cache).await).await?;
+    eventually("the event to be taken", async || send_event(&cache.pod(0).await?, "one", "{}").await).await?;
     ensure!(client.call::<u8>(&["EXISTS", "top:unlisted"]).await? == 0, "the event removed nothing");
     let schedule = eventually("a scheduled run to fill the cache again", async || {
         let run = namespace.objects(Kind::CACHE_POLICY).status(&name).await?["warmUp"].take();
@@ -170,20 +165,4 @@ async fn on_schedule(namespace: &Namespace, cache: &Cache<'_>, table: &Value) ->
 /// Unlike a `GET`, this does not load them.
 async fn count_listed(client: &mut Connection) -> Result<u8> {
     Ok(client.call(&["EXISTS", "top:JP", "top:PE"]).await?)
-}
-
-async fn send_event(cache: &Cache<'_>) -> Result<()> {
-    let (now, key) = (Timestamp::now().as_second(), hmac::Key::new(hmac::HMAC_SHA256, SIGNING_KEY.as_bytes()));
-    let signature = json!(ByteString(hmac::sign(&key, format!("one.{now}.{{}}").as_bytes()).as_ref().to_vec()));
-    let request = format!(
-        "POST /api/events/catalog HTTP/1.0\r\nwebhook-id: one\r\nwebhook-timestamp: {now}\r\n\
-         webhook-signature: v1,{}\r\ncontent-length: 2\r\n\r\n{{}}",
-        signature.as_str().context("bytes are written in Base64")?
-    );
-    let mut socket = TcpStream::connect((cache.pod(0).await?.address.context("it has no address")?, 8080)).await?;
-    socket.write_all(request.as_bytes()).await?;
-    let mut response = String::new();
-    socket.read_to_string(&mut response).await?;
-    ensure!(response.starts_with("HTTP/1.0 200"), response);
-    Ok(())
 }

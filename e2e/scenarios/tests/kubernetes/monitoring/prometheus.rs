@@ -12,9 +12,9 @@ use epsilon_scenarios::wait::eventually;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
+
+use crate::http::request;
 
 pub struct Prometheus {
     address: SocketAddr,
@@ -65,7 +65,7 @@ impl Prometheus {
     }
 
     async fn get(&self, path: &str) -> Result<Value> {
-        let mut answer = http(self.address, &format!("GET /api/v1/{path}"), "", "").await?;
+        let mut answer = request(self.address, &format!("GET /api/v1/{path}"), "", "").await?;
         ensure!(answer["status"] == "success", "{answer}");
         Ok(answer["data"].take())
     }
@@ -97,15 +97,6 @@ async fn job(namespace: &Namespace, number: usize, monitor: &Value) -> Result<Va
         "static_configs": targets,
         "relabel_configs": list(&endpoint["relabelings"]).map(relabel).collect::<Vec<_>>(),
     }))
-}
-
-/// Returns the answer's body. Each of `headers` ends its own line.
-pub async fn http(address: SocketAddr, line: &str, headers: &str, body: &str) -> Result<Value> {
-    let (mut stream, mut answer) = (TcpStream::connect(address).await?, String::new());
-    let request = format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
-    stream.write_all(request.as_bytes()).await?;
-    stream.read_to_string(&mut answer).await?;
-    serde_json::from_str(answer.split_once("\r\n\r\n").unwrap_or_default().1).with_context(|| answer.clone())
 }
 
 fn list(field: &Value) -> impl Iterator<Item = &Value> {
