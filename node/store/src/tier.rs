@@ -98,7 +98,7 @@ impl Store {
         self.tier.attached && !self.tier.failed && self.rules.rule(class).policy.l3.is_some()
     }
 
-    /// Whether the disk's writer, and whether its readers, have something to do that should not wait for their next round.
+    /// Whether the disk's writer, and whether its readers, have work that should not wait for their next round.
     #[inline]
     pub fn calls_for_disk(&self) -> (bool, bool) {
         (self.tier.writes.is_due(self.now_ms), !self.tier.fetches.is_empty())
