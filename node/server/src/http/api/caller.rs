@@ -17,6 +17,7 @@ use super::budget::Charge;
 use super::command::Command;
 use super::options::Options;
 use super::{Api, MAX_REQUESTS};
+use crate::accounts::DEFAULT_USER;
 use crate::client::Embedded;
 use crate::http::problem::Problem;
 use crate::http::server::Connection;
@@ -26,7 +27,6 @@ use crate::seats::Tenure;
 const BODY_PATIENCE: Duration = Duration::from_secs(60);
 /// Lets a command that was told the timeout give its own account of it.
 const TIMEOUT_MARGIN: Duration = Duration::from_millis(100);
-const DEFAULT_USER: &[u8] = b"default";
 
 pub struct Caller {
     api: Arc<Api>,
@@ -64,10 +64,11 @@ impl Caller {
         let stay = Some(Stay { client, charge: api.budget.open(), permit: None });
         let mut caller = Self { api, worker, stay, patience: None, tenure: None };
 
-        // It is refused without a login, which is how a missing one shows.
-        let correlate = Command::new("EPSILON.CORRELATE").with(correlation);
-        let select = options.database.map(|database| Command::new("SELECT").with(database.to_string()));
-        let opening: Vec<_> = [login, Some(correlate), select].into_iter().flatten().map(Command::encode).collect();
+        // A missing login shows in the refusal of the `PING`, before any body is read.
+        let greeting = login.unwrap_or_else(|| Command::new("PING"));
+        let database = options.database.filter(|&database| database != 0);
+        let select = database.map(|database| Command::new("SELECT").with(database.to_string()));
+        let opening: Vec<_> = [greeting].into_iter().chain(select).map(Command::encode).collect();
         caller.send(opening.concat().into()).await?;
         // Only now, or slow failed logins would take every place.
         let permit = caller.api.requests.clone().try_acquire_owned().map_err(busy)?;
@@ -147,12 +148,14 @@ fn timed_out() -> Problem {
 }
 
 fn login(authorization: &HeaderValue) -> Result<Command, Problem> {
-    let auth = |user: &[u8], password: &[u8]| Command::new("AUTH").with(user).with(password);
+    let auth = |user: &[u8], password: &[u8]| {
+        Command::new("AUTH").with(if user.is_empty() { DEFAULT_USER.as_bytes() } else { user }).with(password)
+    };
     let command = split_at_first(authorization.as_bytes(), b' ').and_then(|(scheme, token)| {
         match (&scheme.to_ascii_lowercase()[..], token.trim_ascii()) {
-            (b"bearer", password) => Some(auth(DEFAULT_USER, password)),
+            (b"bearer", password) => Some(auth(b"", password)),
             (b"basic", encoded) => split_at_first(&BASE64_STANDARD.decode(encoded).ok()?, b':')
-                .map(|(user, password)| auth(if user.is_empty() { DEFAULT_USER } else { user }, password)),
+                .map(|(user, password)| auth(user, password)),
             _ => None,
         }
     });
