@@ -144,11 +144,9 @@ pub async fn exec(session: &mut Session, reply: &mut Reply) {
         Ok(replies) => replies,
         Err(whole) => return reply.bytes.extend_from_slice(&whole),
     };
-    for (command, request) in queue.commands.iter().filter(|(command, _)| audit::is_flush(command)) {
-        audit::record_requests(session, [(Some(*command), request.as_request())].into_iter(), b"+OK\r\n");
-    }
     reply.array(ranges.len());
     for ((command, request), range) in queue.commands.iter().zip(ranges) {
+        let start = reply.bytes.len();
         match (command.action, &replies[range]) {
             (Action::Node(action), []) => {
                 super::run_one(action, session.job(command, request.as_request()), session, reply).await;
@@ -162,6 +160,11 @@ pub async fn exec(session: &mut Session, reply: &mut Reply) {
                 };
                 spread::join(spread, several.iter().map(Vec::as_slice), reply);
             }
+        }
+        // The line of the `EXEC` would say nothing of how these ended.
+        if audit::is_flush(command) || matches!(command.action, Action::Node(NodeCommand::Auth)) {
+            let requests = [(Some(*command), request.as_request())];
+            audit::record_requests(session, requests.into_iter(), &reply.bytes[start..]);
         }
     }
 }

@@ -1,9 +1,14 @@
 //! The audit trail.
 
 use epsilon_control::access::{AccessLevel, AuditLevel};
+use serde_json::Value;
 
-use crate::harness::{Spec, encode, wait_for};
+use crate::harness::{Cluster, Spec, encode, wait_for};
 use crate::tenants::{MASTER, log_in, user, with_users};
+
+fn outcome(line: &Value) -> String {
+    ["operation", "result"].map(|field| line[field].as_str().unwrap()).join(" ")
+}
 
 #[test]
 fn each_level_records_its_operations_with_who_and_the_result_but_no_value_password_or_address() {
@@ -21,8 +26,7 @@ fn each_level_records_its_operations_with_who_and_the_result_but_no_value_passwo
         let (set, get, push) = (format!("SET {key} PLANTED"), format!("GET {key}"), format!("LPUSH {key} PLANTED"));
         client.pipeline([&set, &get, "GET theirs", &push, script, "AUTH PLANTED", "FLUSHDB"]);
         let lines = wait_for("they are written", || Some(node.audit()).filter(|it| it.len() >= seen + expected.len()));
-        let told = |line: &serde_json::Value| ["operation", "result"].map(|it| line[it].as_str().unwrap()).join(" ");
-        assert_eq!(lines[seen..].iter().map(told).collect::<Vec<_>>(), expected, "{level:?}");
+        assert_eq!(lines[seen..].iter().map(outcome).collect::<Vec<_>>(), expected, "{level:?}");
         seen = lines.len();
     }
     client.send_bytes(&encode(&[&b"DEL"[..], b"my:\"}\n{\xff"]));
@@ -35,4 +39,16 @@ fn each_level_records_its_operations_with_who_and_the_result_but_no_value_passwo
     let everything = format!("{lines:?}{}{}", node.log(), cluster.node(1).log());
     assert!(!["PLANTED", "me-pw", MASTER].iter().any(|planted| everything.contains(planted)), "{everything}");
     assert!(!format!("{lines:?}").contains("127.") && !node.log().contains(&key));
+}
+
+#[test]
+fn a_transaction_hides_neither_a_failed_login_nor_where_a_flush_ran() {
+    let cluster = Cluster::start(Spec { nodes: 1, ..Spec::default() });
+    cluster.configure(|settings| settings.audit = AuditLevel::Writes);
+    cluster.client(0).pipeline(["MULTI", "AUTH me guess", "FLUSHDB soon", "SELECT 3", "FLUSHDB", "EXEC"]);
+    let is_whole = |lines: &Vec<Value>| lines.last().is_some_and(|line| line["operation"] == "exec");
+    let lines = wait_for("they are written", || Some(cluster.node(0).audit()).filter(is_whole));
+    let ran = lines.iter().filter(|line| line["result"] != "queued");
+    let told: Vec<_> = ran.map(|line| format!("{} in {}", outcome(line), line["database"])).collect();
+    assert_eq!(told, ["auth WRONGPASS in 0", "flushdb ERR in 0", "flushdb ok in 3", "exec ok in 3"]);
 }
