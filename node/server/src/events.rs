@@ -43,7 +43,7 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Events {
-    /// A peer may tell of one before the settings do.
+    /// A peer may tell of one before the settings do, or after they have dropped it.
     sources: Mutex<BTreeMap<String, Arc<Source>>>,
     /// The peers that have told all they know, until `informed` is set.
     informants: Mutex<HashSet<NodeId>>,
@@ -71,9 +71,14 @@ impl Events {
         self.changed.notify_one();
     }
 
-    /// By the name of the source.
-    pub fn figures(&self) -> Vec<(String, Figures)> {
-        self.sources.lock().iter().map(|(name, source)| (name.clone(), source.figures())).collect()
+    /// By name, of the sources that the settings have.
+    fn figures(&self, settings: &Settings) -> Vec<(String, Figures)> {
+        let sources = self.sources.lock();
+        settings
+            .events
+            .iter()
+            .filter_map(|spec| Some((spec.name.clone(), sources.get(&spec.name)?.figures())))
+            .collect()
     }
 
     /// All that a new peer must be told.

@@ -7,7 +7,8 @@ use prometheus_client::registry::Registry;
 use crate::node::Node;
 
 pub fn register_metrics(node: &Node, registry: &mut Registry) {
-    Table::new(registry, node.events.figures().into_iter().map(|(name, figures)| (vec![("source", name)], figures)))
+    let sources = node.events.figures(&node.configuration.load().settings);
+    Table::new(registry, sources.into_iter().map(|(name, figures)| (vec![("source", name)], figures)))
         .counter("events_received", "Events that this node took up", |it| it.received)
         .counter("events_applied", "Events whose keys were removed", |it| it.applied)
         .counter("events_ignored", "Events that no rule matched", |it| it.ignored)

@@ -145,8 +145,12 @@ fn a_webhook_empties_every_tier_of_every_node_and_an_unsigned_or_replayed_one_re
     }
     assert_eq!(present(&cluster, &DOOMED), 15);
 
-    cluster.configure(|settings| settings.events.clear());
+    // Node 1 does not hear that the source is gone, and goes on telling the others of its events.
+    cluster.operator.disconnect(1);
+    cluster.operator.configure(|settings| settings.events.clear());
     wait_until("the source is gone", || post(cluster.node(0), "shop", "", event).0 == 404);
+    assert_eq!(post(cluster.node(1), "shop", &signed(SECRET, "late", 0, event), event).0, 200);
+    assert!(!cluster.node(0).get("/metrics").1.contains("shop"));
 }
 
 /// Publishes events, and waits until `figure` has counted `count` more.
