@@ -1,6 +1,9 @@
-//! `epsilon-node serve`: start, and stop. The main thread accepts connections and does the administration.
+//! `epsilon-node serve`: start, and stop. The main thread accepts connections on the `ports`, and does the
+//! administration.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+mod ports;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -8,12 +11,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use epsilon_control::NodeId;
 use epsilon_link::Credentials;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use crate::client::{Clients, Port, serve_client};
+use crate::client::{Port, serve_client};
 use crate::disk::DiskTier;
 use crate::node::{Addresses, Blueprint, Node};
 use crate::options::{Membership, Serve};
@@ -21,8 +24,8 @@ use crate::peers::{Cluster, beat, serve_internal};
 use crate::tls::Tls;
 use crate::workers::Workers;
 use crate::{alone, events, health, http, memory, upkeep, warming};
+use ports::{accept, accept_http, accept_tls, allow_open_files, listen};
 
-const BACKLOG: u32 = 4096;
 const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
 /// Kubernetes takes a pod out of its Service while it sends SIGTERM, not before.
 const SERVICE_LAG: Duration = Duration::from_millis(1500);
@@ -174,88 +177,6 @@ fn bind_address(options: &Serve) -> Result<IpAddr> {
         (None, Some(membership)) if membership.announce.is_ipv6() => Ipv6Addr::UNSPECIFIED.into(),
         (None, Some(_)) => Ipv4Addr::UNSPECIFIED.into(),
     })
-}
-
-/// Shells and container runtimes often set a soft limit of 1,024. A node that reached it would shut out its peers and
-/// its probes along with the next client.
-fn allow_open_files() {
-    match rlimit::increase_nofile_limit(u64::MAX) {
-        Ok(limit) if limit > Clients::MAX_CONNECTIONS as u64 => {}
-        Ok(limit) => tracing::warn!(limit, "the limit on open files caps the connections; `ulimit -n` raises it"),
-        Err(error) => tracing::warn!(%error, "cannot raise the limit on open files"),
-    }
-}
-
-fn listen(ip: IpAddr, port: u16, flag: &str) -> Result<TcpListener> {
-    let address = SocketAddr::new(ip, port);
-    let listen = || {
-        let socket = if ip.is_ipv6() { TcpSocket::new_v6() } else { TcpSocket::new_v4() }?;
-        socket.set_reuseaddr(true)?;
-        socket.set_keepalive(true)?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    };
-    listen().with_context(|| format!("cannot listen on {address}; {flag} chooses another port"))
-}
-
-/// Deals a listener's connections out to the data threads.
-fn accept<F: Future<Output = ()> + Send + 'static>(
-    listener: TcpListener,
-    workers: Arc<Workers>,
-    serve: impl Fn(TcpStream, usize) -> F + Clone + Send + Sync + 'static,
-) -> JoinHandle<()> {
-    tokio::spawn(async move {
-        loop {
-            deal(&workers, next_connection(&listener).await, serve.clone());
-        }
-    })
-}
-
-/// While there are too many handshakes, further clients wait in the kernel's backlog.
-async fn accept_tls(listener: TcpListener, workers: Arc<Workers>, node: Arc<Node>, port: Port, tls: Arc<Tls>) {
-    loop {
-        let socket = next_connection(&listener).await;
-        let (seat, node, tls) = (tls.handshakes.take().await, node.clone(), tls.clone());
-        deal(&workers, socket, move |socket, worker| async move {
-            // Boxed, so that the handshake's state is given back when it is over.
-            if let Some(stream) = Box::pin(tls.greet_redis_client(socket, seat)).await {
-                _ = serve_client(node, stream, worker, port).await;
-            }
-        });
-    }
-}
-
-async fn accept_http(listener: TcpListener, server: http::Server) {
-    loop {
-        server.admit(next_connection(&listener).await).await;
-    }
-}
-
-async fn next_connection(listener: &TcpListener) -> TcpStream {
-    loop {
-        match listener.accept().await {
-            Ok((socket, _)) => return socket,
-            // Most likely out of descriptors, which only time can mend.
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
-}
-
-/// Moves a connection to the data thread whose turn it is.
-fn deal<F: Future<Output = ()> + Send + 'static>(
-    workers: &Workers,
-    socket: TcpStream,
-    serve: impl FnOnce(TcpStream, usize) -> F + Send + 'static,
-) {
-    let Ok(socket) = socket.into_std() else { return };
-    workers.spawn(|worker| async move {
-        if let Ok(socket) = TcpStream::from_std(socket) {
-            serve(socket, worker).await;
-        }
-    });
 }
 
 struct StopSignals([tokio::signal::unix::Signal; 2]);
