@@ -54,9 +54,9 @@ fn buffer_bytes(node_memory_bytes: u64) -> u64 {
 }
 
 /// RocksDB allocates with the C library. Left alone, glibc keeps the peak of each thread in an arena of its own, and
-/// stops giving large blocks back to the kernel once it has seen one freed.
+/// stops giving large blocks back to the kernel once it has seen one freed. Call it before any thread starts.
 #[allow(unsafe_code)]
-fn restrain_malloc() {
+pub fn restrain_malloc() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     // SAFETY: these options take only numbers, and no other thread has started yet.
     unsafe {
@@ -80,7 +80,6 @@ pub fn warn_of_absence(before: &[Policy], now: &[Policy]) {
 
 impl DiskTier {
     pub fn open(directory: &Path, options: &Serve) -> Result<Self> {
-        restrain_malloc();
         let keyring = options.disk_keys_dir.as_deref().map(Keyring::load).transpose();
         let keyring = keyring.context("cannot use --disk-keys-dir")?;
         let disk = Disk::open(directory, options.partitions.count(), buffer_bytes(options.memory), keyring.as_ref())

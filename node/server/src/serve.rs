@@ -17,7 +17,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use crate::client::{Port, serve_client};
-use crate::disk::DiskTier;
+use crate::disk::{self, DiskTier};
 use crate::node::{Addresses, Blueprint, Node};
 use crate::options::{Membership, Serve};
 use crate::peers::{Cluster, beat, serve_internal};
@@ -35,6 +35,9 @@ const REDIRECT_LULL: Duration = Duration::from_secs(1);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 
 pub async fn serve(options: Serve) -> Result<()> {
+    if options.data_dir.is_some() {
+        disk::restrain_malloc();
+    }
     let mut stop = StopSignals::new()?;
     let ip = bind_address(&options)?;
     let tls = options.tls_dir.clone().map(Tls::start).transpose().context("cannot use --tls-dir")?;
