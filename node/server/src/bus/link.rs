@@ -83,7 +83,9 @@ async fn send(node: &Node, outbox: &Outbox, stream: Stream) -> Result<(), LinkEr
         }
         Ok(())
     };
+    // The first write must take the description out of the queue before the first ping finds that full.
     tokio::select! {
+        biased;
         result = read => result,
         result = write => result,
         () = ping => Ok(()),
