@@ -26,6 +26,7 @@ const MAX_QUEUED_BYTES: usize = 1 << 20;
 const SALT_LIFE_MS: u64 = 24 * 3_600_000;
 /// A longer key or pattern is cut.
 const MAX_TEXT_BYTES: usize = 256;
+pub const MAX_CORRELATION_BYTES: usize = 128;
 
 /// Who asked.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -76,6 +77,10 @@ impl Actor {
     pub fn source(name: &str) -> Self {
         Self { user: format!("events/{name}"), ..Self::default() }
     }
+}
+
+pub fn is_correlation_id(id: &[u8]) -> bool {
+    (1..=MAX_CORRELATION_BYTES).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic)
 }
 
 pub fn records_invalidations(node: &Node) -> bool {

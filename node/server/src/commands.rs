@@ -1,4 +1,7 @@
 //! The commands that are about a connection, the node or the whole cluster. Those about keys are in `epsilon-commands`.
+//!
+//! This file dispatches them, and has the shortest. Each module has one command or family, but for `fields`, which
+//! writes a map.
 
 mod cache;
 mod client;
@@ -18,21 +21,20 @@ mod transaction;
 
 use std::time::Instant;
 
-use epsilon_commands::{
-    Action, CacheCommand, CommandError, Flags, Keyword, NodeCommand, command_command, resolve, write_help,
-};
-use epsilon_replication::Holding;
-use epsilon_resp::{Reply, Request, parse_integer};
-use epsilon_values::{DATABASES, Value};
+use epsilon_commands::{Action, CacheCommand, CommandError, Flags, NodeCommand, command_command, resolve};
+use epsilon_resp::{Protocol, Reply, Request, parse_integer};
+use epsilon_values::DATABASES;
 
+pub use listing::{DEFAULT_PAGE_KEYS, MAX_PAGE_KEYS};
 pub use transaction::{Queue, Watched};
 
 use crate::accounts::Account;
 use crate::client::{Port, Session};
 use crate::execute::{Job, LeaseOptions};
 use crate::node::Node;
+use crate::route::Wave;
 use crate::topics::Kind;
-use crate::{clock, warming};
+use crate::{audit, clock, slow_log, warming};
 
 /// What `INFO` tells clients, since they choose their features by it.
 const REDIS_VERSION: &str = "7.2.0";
@@ -135,7 +137,7 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
         NodeCommand::Command => command_command(request, reply),
         NodeCommand::Config => config::run(request, session, reply).await,
         NodeCommand::Info => info::run(request, session, reply),
-        NodeCommand::SlowLog => slow_log(request, session, reply),
+        NodeCommand::SlowLog => insight::slow_log(request, session, reply),
         NodeCommand::Wait => keyspace::wait(request, session, reply).await,
         NodeCommand::DbSize => keyspace::count(job, session, reply).await,
         NodeCommand::FlushDb | NodeCommand::FlushAll => keyspace::flush(job, session, reply).await,
@@ -144,7 +146,7 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
         NodeCommand::RandomKey => keyspace::random_key(session, reply).await,
         NodeCommand::Cluster => cluster::run(request, session, reply).await,
         NodeCommand::ReadOnly | NodeCommand::ReadWrite | NodeCommand::Asking => cluster::acknowledge(session, reply),
-        NodeCommand::Peek => peek(request, session, reply),
+        NodeCommand::Peek => cache::peek(request, session, reply),
         // Boxed, since the largest of these futures sets what every connection costs.
         NodeCommand::Read => Box::pin(cache::get(job, session, reply)).await,
         NodeCommand::ReadMany => Box::pin(cache::get_many(job, session, reply)).await,
@@ -170,26 +172,17 @@ async fn run_one(command: NodeCommand, job: Job<'_>, session: &mut Session, repl
 /// Passwords must stay out of the slow log, waiting is not slowness, and a script is timed where it runs.
 fn is_timed(command: NodeCommand, job: Job<'_>, node: &Node) -> bool {
     !matches!(command, NodeCommand::Auth | NodeCommand::Hello | NodeCommand::Wait | NodeCommand::Eval { .. })
-        && (!job.command.flags.contains(Flags::FAST) || crate::slow_log::times_everything(&node.tunables))
+        && (!job.command.flags.contains(Flags::FAST) || slow_log::times_everything(&node.tunables))
 }
 
-fn slow_log(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
-    let log = &session.node.slow_log;
-    match (&*Keyword::new(request.arg(1)), request.len()) {
-        (b"get", 2 | 3) => {
-            let count = request.get(2).map_or(Some(10), parse_integer).filter(|&count| count >= -1);
-            let count = count.ok_or(CommandError::Invalid("count should be greater than or equal to -1"))?;
-            log.write(session.account.tenant, count.try_into().unwrap_or(usize::MAX), reply);
-        }
-        (b"len", 2) => reply.count(log.count(session.account.tenant)),
-        (b"reset", 2) => {
-            log.clear();
-            reply.ok();
-        }
-        (b"help", 2) => write_help(&["SLOWLOG GET [count]", "SLOWLOG LEN", "SLOWLOG RESET"], reply),
-        _ => return Err(CommandError::unknown_subcommand("slowlog", request.arg(1))),
-    }
-    Ok(())
+/// The reply to one job, wherever its keys are.
+async fn run_alone(job: Job<'_>, session: &Session, protocol: Protocol) -> Vec<u8> {
+    let (mut wave, mut places, mut answer) = (Wave::default(), Vec::new(), Reply::new(protocol));
+    job.locate(session.node.layout, &mut places);
+    wave.defer(job, &places, 0);
+    wave.run(&session.node, session.worker, protocol).await;
+    wave.fill_gaps(&mut answer);
+    answer.bytes
 }
 
 fn ping(request: Request<'_>, reply: &mut Reply) -> Outcome {
@@ -219,7 +212,7 @@ fn select(request: Request<'_>, session: &mut Session, reply: &mut Reply) -> Out
 }
 
 fn correlate(id: &[u8], session: &mut Session, reply: &mut Reply) -> Outcome {
-    if id.len() > 128 || !id.iter().all(u8::is_ascii_graphic) {
+    if !id.is_empty() && !audit::is_correlation_id(id) {
         return Err(CommandError::Invalid("a correlation id is at most 128 letters, digits and signs, with no space"));
     }
     session.correlation_id = (!id.is_empty()).then(|| String::from_utf8_lossy(id).into_owned());
@@ -232,23 +225,5 @@ fn time(reply: &mut Reply) -> Outcome {
     reply.array(2);
     reply.bulk(now.as_secs().to_string().as_bytes());
     reply.bulk(now.subsec_micros().to_string().as_bytes());
-    Ok(())
-}
-
-/// This node's own copy of a key: its role, its value if it is a string in memory, and its TTL in milliseconds.
-fn peek(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
-    let (node, now_ms) = (&session.node, clock::unix_ms());
-    let place = node.layout.place(request.arg(1));
-    let shard = node.lock(node.layout.store_of(place.partition), now_ms);
-    let key = shard.store.key(place, session.database, request.arg(1));
-    let Some(entry) = shard.store.peek(&key) else {
-        reply.null_array();
-        return Ok(());
-    };
-    reply.array(3);
-    reply.bulk(if shard.store.holding(place.partition) == Holding::Primary { b"primary" } else { b"replica" });
-    let string = if let Value::String(bytes) = entry.value { Some(bytes) } else { None };
-    reply.bulk_or_null(string.filter(|_| !shard.store.is_away(&key)));
-    reply.integer(entry.expires_at_ms.map_or(-1, |deadline_ms| (deadline_ms - now_ms) as i64));
     Ok(())
 }

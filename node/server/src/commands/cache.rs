@@ -1,14 +1,17 @@
-//! Epsilon's own reads, on the client's node: `EPSILON.GET`, `EPSILON.MGET`, `EPSILON.EXPLAIN` and `EPSILON.LEASE`.
+//! Epsilon's own reads, on the client's node: `EPSILON.GET`, `EPSILON.MGET`, `EPSILON.EXPLAIN`, `EPSILON.PEEK` and
+//! `EPSILON.LEASE`.
 
 use std::time::Duration;
 
 use epsilon_commands::{CommandError, INTERNAL, Keyword, lookup, version_of};
 use epsilon_control::slot::slot_of;
+use epsilon_replication::Holding;
 use epsilon_resp::{OwnedRequest, Protocol, Reply, Request, frame_length, parse_integer};
+use epsilon_values::Value;
 use tokio::time::{Instant, timeout};
 
-use super::Outcome;
 use super::fields::Fields;
+use super::{Outcome, run_alone};
 use crate::client::Session;
 use crate::clock;
 use crate::execute::{Job, LeaseOptions};
@@ -138,6 +141,24 @@ pub async fn explain(job: Job<'_>, session: &Session, reply: &mut Reply) -> Outc
     Ok(())
 }
 
+/// This node's own copy of a key: its role, its value if it is a string in memory, and its TTL in milliseconds.
+pub fn peek(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    let (node, now_ms) = (&session.node, clock::unix_ms());
+    let place = node.layout.place(request.arg(1));
+    let shard = node.lock(node.layout.store_of(place.partition), now_ms);
+    let key = shard.store.key(place, session.database, request.arg(1));
+    let Some(entry) = shard.store.peek(&key) else {
+        reply.null_array();
+        return Ok(());
+    };
+    reply.array(3);
+    reply.bulk(if shard.store.holding(place.partition) == Holding::Primary { b"primary" } else { b"replica" });
+    let string = if let Value::String(bytes) = entry.value { Some(bytes) } else { None };
+    reply.bulk_or_null(string.filter(|_| !shard.store.is_away(&key)));
+    reply.integer(entry.expires_at_ms.map_or(-1, |deadline_ms| (deadline_ms - now_ms) as i64));
+    Ok(())
+}
+
 /// Asks the owner again each time that a holder has finished or failed, for at most two leases' time.
 pub async fn await_lease(job: Job<'_>, session: &Session, reply: &mut Reply) {
     let duration_ms = LeaseOptions::parse(job.request).map_or(0, |options| options.duration_ms);
@@ -150,15 +171,6 @@ pub async fn await_lease(job: Job<'_>, session: &Session, reply: &mut Reply) {
             return reply.bytes.append(&mut answer);
         }
     }
-}
-
-async fn run_alone(job: Job<'_>, session: &Session, protocol: Protocol) -> Vec<u8> {
-    let (mut wave, mut places, mut answer) = (Wave::default(), Vec::new(), Reply::new(protocol));
-    job.locate(session.node.layout, &mut places);
-    wave.defer(job, &places, 0);
-    wave.run(&session.node, session.worker, protocol).await;
-    wave.fill_gaps(&mut answer);
-    answer.bytes
 }
 
 fn examine_request(key: &[u8], reach: Reach, timeout_ms: Option<u64>) -> OwnedRequest {

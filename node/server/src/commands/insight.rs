@@ -1,8 +1,8 @@
-//! What the cluster is doing: `EPSILON.STATS`, `EPSILON.HOTKEYS` and `EPSILON.HEALTH`.
+//! What the cluster is doing: `EPSILON.STATS`, `EPSILON.HOTKEYS`, `EPSILON.HEALTH` and `SLOWLOG`.
 
 use std::collections::{BTreeMap, HashMap};
 
-use epsilon_commands::{CommandError, Keyword};
+use epsilon_commands::{CommandError, Keyword, write_help};
 use epsilon_resp::{Reply, Request, parse_integer};
 use serde_json::{Value, json};
 
@@ -69,6 +69,25 @@ pub async fn hot_keys(request: Request<'_>, session: &Session, reply: &mut Reply
         reply.integer(name.0.into());
         reply.bulk(policy_of(&name).as_bytes());
         reply.count(reads as usize);
+    }
+    Ok(())
+}
+
+pub fn slow_log(request: Request<'_>, session: &Session, reply: &mut Reply) -> Outcome {
+    let log = &session.node.slow_log;
+    match (&*Keyword::new(request.arg(1)), request.len()) {
+        (b"get", 2 | 3) => {
+            let count = request.get(2).map_or(Some(10), parse_integer).filter(|&count| count >= -1);
+            let count = count.ok_or(CommandError::Invalid("count should be greater than or equal to -1"))?;
+            log.write(session.account.tenant, count.try_into().unwrap_or(usize::MAX), reply);
+        }
+        (b"len", 2) => reply.count(log.count(session.account.tenant)),
+        (b"reset", 2) => {
+            log.clear();
+            reply.ok();
+        }
+        (b"help", 2) => write_help(&["SLOWLOG GET [count]", "SLOWLOG LEN", "SLOWLOG RESET"], reply),
+        _ => return Err(CommandError::unknown_subcommand("slowlog", request.arg(1))),
     }
     Ok(())
 }

@@ -9,8 +9,8 @@ use super::Outcome;
 use super::keyspace::{Found, KEYS_STEP, next_page};
 use crate::client::Session;
 
-const DEFAULT_LIMIT: usize = 100;
-const MAX_LIMIT: i64 = 10_000;
+pub const DEFAULT_PAGE_KEYS: usize = 100;
+pub const MAX_PAGE_KEYS: i64 = 10_000;
 
 #[derive(Default)]
 struct Range<'a> {
@@ -54,7 +54,7 @@ pub async fn run(request: Request<'_>, session: &Session, reply: &mut Reply) -> 
 }
 
 fn parse(request: Request<'_>) -> Result<(Range<'_>, usize), CommandError> {
-    let (mut range, mut limit, mut arguments) = (Range::default(), DEFAULT_LIMIT, request.args_from(1));
+    let (mut range, mut limit, mut arguments) = (Range::default(), DEFAULT_PAGE_KEYS, request.args_from(1));
     while let Some(option) = arguments.next() {
         let value = arguments.next().ok_or(CommandError::Syntax)?;
         match &*Keyword::new(option) {
@@ -63,7 +63,7 @@ fn parse(request: Request<'_>) -> Result<(Range<'_>, usize), CommandError> {
             b"after" => range.after = Some(value),
             b"before" => range.before = Some(value),
             b"limit" => {
-                let asked = parse_integer(value).filter(|limit| (1..=MAX_LIMIT).contains(limit));
+                let asked = parse_integer(value).filter(|limit| (1..=MAX_PAGE_KEYS).contains(limit));
                 limit = asked.ok_or(CommandError::Invalid("LIMIT must be from 1 to 10000"))? as usize;
             }
             _ => return Err(CommandError::Syntax),

@@ -4,12 +4,11 @@ use epsilon_commands::{Action, CommandError, Keyword, NodeCommand, write_help};
 use epsilon_resp::{Reply, Request};
 use epsilon_scripting::Digest;
 
-use super::Outcome;
+use super::{Outcome, run_alone};
 use crate::bus::Message;
 use crate::client::Session;
 use crate::execute::Job;
 use crate::node::Node;
-use crate::route::Wave;
 
 /// Whether a job is a script that needs no loading first, and so can go to its keys like any command.
 pub fn is_ready_script(job: &Job<'_>, node: &Node) -> bool {
@@ -28,12 +27,9 @@ pub async fn load_and_run(mut job: Job<'_>, session: &Session, reply: &mut Reply
         reply.error(error);
         return Ok(());
     }
-    let (mut wave, mut places) = (Wave::default(), Vec::new());
     job.asker = session.track(&job, session.caching_was_said);
-    job.locate(node.layout, &mut places);
-    wave.defer(job, &places, reply.bytes.len());
-    wave.run(node, session.worker, reply.protocol).await;
-    wave.fill_gaps(reply);
+    let mut answer = run_alone(job, session, reply.protocol).await;
+    reply.bytes.append(&mut answer);
     Ok(())
 }
 

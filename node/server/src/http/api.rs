@@ -29,11 +29,11 @@ use self::options::Options;
 use super::is_api;
 use super::problem::Problem;
 use super::server::Connection;
+use crate::audit::{MAX_CORRELATION_BYTES, is_correlation_id};
 use crate::node::Node;
 use crate::workers::Workers;
 
 pub const MAX_REQUESTS: usize = 768;
-const MAX_CORRELATION_BYTES: usize = 128;
 const CORRELATION: HeaderName = HeaderName::from_static("x-correlation-id");
 const ENTRY_PATH: &str = "/api/cache/{*key}";
 const DOCUMENT_PATH: &str = "/api/openapi.json";
@@ -129,9 +129,7 @@ async fn no_route(uri: Uri) -> Response {
 /// Gives every response its correlation id, and keeps a browser from running what a user has stored.
 async fn frame(mut request: Request, next: Next) -> Response {
     let given = request.headers().get(CORRELATION);
-    let is_valid = |id: &&HeaderValue| {
-        (1..=MAX_CORRELATION_BYTES).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic)
-    };
+    let is_valid = |id: &&HeaderValue| is_correlation_id(id.as_bytes());
     let random = || HeaderValue::try_from(format!("{:032x}", fastrand::u128(..))).expect("hex digits suit a header");
     let correlation = given.filter(is_valid).map_or_else(random, HeaderValue::clone);
     let mut response = if given.is_some_and(|id| !is_valid(&id)) {

@@ -14,6 +14,7 @@ use super::caller::Caller;
 use super::command::Command;
 use super::options::{Options, escape};
 use super::text::Text;
+use crate::commands::DEFAULT_PAGE_KEYS;
 use crate::http::problem::Problem;
 
 const JSON: &str = "application/json";
@@ -23,7 +24,6 @@ const MAX_BATCH_KEYS: usize = 1000;
 const MAX_REPLY_BYTES: usize = 16 << 20;
 /// A batch is fetched in rounds that grow by this factor, so that one of large values is stopped early.
 const ROUND_GROWTH: usize = 8;
-const DEFAULT_PAGE_KEYS: u64 = 100;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -99,7 +99,7 @@ pub async fn get(mut caller: Caller, head: &Parts, body: Body) -> Result<Respons
 }
 
 pub async fn list(mut caller: Caller, head: &Parts, options: &Options) -> Result<Response, Problem> {
-    let limit = options.limit.unwrap_or(DEFAULT_PAGE_KEYS);
+    let limit = options.limit.unwrap_or(DEFAULT_PAGE_KEYS as u64);
     let command = Command::new("EPSILON.KEYS")
         .option("PREFIX", &options.prefix)
         .option("FROM", &options.from)

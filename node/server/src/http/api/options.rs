@@ -5,9 +5,9 @@ use std::ops::RangeInclusive;
 use epsilon_control::policy::DATABASE_COUNT;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode_str, percent_encode};
 
+use crate::commands::MAX_PAGE_KEYS;
 use crate::http::problem::Problem;
 
-const MAX_PAGE_KEYS: u64 = 10_000;
 const MAX_TIMEOUT_MS: u64 = 300_000;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b':');
 
@@ -46,7 +46,7 @@ impl Options {
         let text = String::from_utf8_lossy(&value);
         match if allowed.contains(&name) { name } else { "" } {
             "database" => self.database = Some(number(&text, 0..=u64::from(DATABASE_COUNT) - 1)?),
-            "limit" => self.limit = Some(number(&text, 1..=MAX_PAGE_KEYS)?),
+            "limit" => self.limit = Some(number(&text, 1..=MAX_PAGE_KEYS as u64)?),
             "ttl" => self.ttl_ms = Some(duration_ms(&text).ok_or("must be a duration such as 500ms, 30s or 12h")?),
             "timeout" => {
                 let timeout_ms = duration_ms(&text).filter(|&timeout_ms| timeout_ms <= MAX_TIMEOUT_MS);
