@@ -2,8 +2,6 @@
 
 mod brokers;
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::time::SystemTime;
 
 use epsilon_control::events::{EventSource, Transport};
@@ -81,25 +79,19 @@ fn assert_just_the_doomed_are_gone(cluster: &Cluster) {
     wait_until("the disks have dropped them", || on_disk(cluster) == 2);
 }
 
-fn signed(secret: &str, id: &str, age_seconds: u64, body: &str) -> String {
+fn signed(secret: &str, id: &str, age_seconds: u64, body: &str) -> Vec<(&'static str, String)> {
     let timestamp = (SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() - age_seconds).to_string();
     let signature = sign(secret, id, &timestamp, body.as_bytes()).unwrap();
-    format!("webhook-id: {id}\r\nwebhook-timestamp: {timestamp}\r\nwebhook-signature: {signature}\r\n")
+    vec![("webhook-id", id.to_owned()), ("webhook-timestamp", timestamp), ("webhook-signature", signature)]
 }
 
 /// The status and the body. Like a sender, it tries again when told to.
-fn post(node: &Node, source: &str, headers: &str, body: &str) -> (u16, String) {
-    let request =
-        format!("POST /api/events/{source} HTTP/1.0\r\n{headers}content-length: {}\r\n\r\n{body}", body.len());
-    let mut response = String::new();
-    wait_until("the answer is final", || {
-        let mut socket = TcpStream::connect(node.http).unwrap();
-        socket.write_all(request.as_bytes()).unwrap();
-        response.clear();
-        socket.read_to_string(&mut response).unwrap();
-        !response.contains("retry-after")
-    });
-    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+fn post(node: &Node, source: &str, headers: &[(&str, String)], body: &str) -> (u16, String) {
+    wait_for("the answer is final", || {
+        let request = node.request(&format!("POST /api/events/{source}")).body(body);
+        let response = headers.iter().fold(request, |request, (name, value)| request.header(name, value)).send();
+        response.header("retry-after").is_empty().then(|| response.into_text())
+    })
 }
 
 #[test]
@@ -109,7 +101,7 @@ fn a_webhook_empties_every_tier_of_every_node_and_an_unsigned_or_replayed_one_re
     let [event, ..] = EVENTS;
     let (wider, large) = (r#"{"event": "closed", "aisle": ""}"#, " ".repeat(epsilon_events::MAX_EVENT_BYTES + 1));
     for (source, headers, body, status) in [
-        ("shop", String::new(), event, 401),
+        ("shop", Vec::new(), event, 401),
         ("shop", signed("another secret", "a", 0, event), event, 401),
         ("shop", signed(SECRET, "a", 0, "{}"), event, 401),
         ("shop", signed(SECRET, "a", 400, event), event, 401),
@@ -119,7 +111,7 @@ fn a_webhook_empties_every_tier_of_every_node_and_an_unsigned_or_replayed_one_re
         ("shop", signed(SECRET, "a", 0, "{}"), "{}", 200),
         ("unknown", signed(SECRET, "a", 0, event), event, 404),
     ] {
-        assert_eq!(post(cluster.node(0), source, &headers, body).0, status, "{headers}");
+        assert_eq!(post(cluster.node(0), source, &headers, body).0, status, "{headers:?}");
     }
     assert_eq!(present(&cluster, &DOOMED), 15);
     assert_eq!(["refused_total", "bad_total", "ignored_total"].map(|figure| total(&cluster, figure)), [5, 2, 1]);
@@ -148,7 +140,7 @@ fn a_webhook_empties_every_tier_of_every_node_and_an_unsigned_or_replayed_one_re
     // Node 1 does not hear that the source is gone, and goes on telling the others of its events.
     cluster.operator.disconnect(1);
     cluster.operator.configure(|settings| settings.events.clear());
-    wait_until("the source is gone", || post(cluster.node(0), "shop", "", event).0 == 404);
+    wait_until("the source is gone", || post(cluster.node(0), "shop", &[], event).0 == 404);
     assert_eq!(post(cluster.node(1), "shop", &signed(SECRET, "late", 0, event), event).0, 200);
     assert!(!cluster.node(0).get("/metrics").1.contains("shop"));
 }
@@ -234,8 +226,8 @@ fn a_silent_broker_is_noticed_and_a_burst_beyond_the_rate_is_delayed_but_not_los
         client.pipeline((0..BURST).map(|sku| format!("SET s:{sku} old")));
         assert_eq!(client.call("DBSIZE").integer(), BURST as i64);
         broker.publish(&Vec::from_iter((0..BURST).map(|sku| format!(r#"{{"event": "sold", "sku": {sku}}}"#))));
-        wait_until("all are applied", || total(&cluster, "applied_total") == BURST);
-        assert_eq!(client.call("DBSIZE").integer(), 0);
+        wait_until(&format!("all of {kind:?}'s are applied"), || total(&cluster, "applied_total") >= BURST);
+        assert_eq!((client.call("DBSIZE").integer(), total(&cluster, "applied_total")), (0, BURST), "{kind:?}");
     };
     std::thread::scope(|scope| {
         _ = [Kind::Nats, Kind::Redis, Kind::Kafka].map(|kind| scope.spawn(move || outlast(kind)))

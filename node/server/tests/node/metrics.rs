@@ -16,7 +16,6 @@ fn lone_node(origin: &Origin) -> (Node, Volume) {
     (volume.start(&ENCRYPTED), volume)
 }
 
-/// Only a cluster has sources of events.
 fn cluster_with_a_source(nodes: u16) -> Cluster {
     let cluster = Cluster::start(Spec { nodes, failover_after_ms: 120_000, ..Spec::default() });
     let transport = Transport::Webhook { signing_keys: Vec::new() };

@@ -1,3 +1,5 @@
+//! Publishing, subscribing and keyspace notifications.
+
 use crate::harness::{Cluster, Node, Spec, policy, wait_until};
 use crate::transcript::{check, show};
 

@@ -1,3 +1,5 @@
+//! Lua scripts, on one node and across a cluster.
+
 use crate::harness::{Cluster, Node, Spec, policy, wait_until};
 use crate::transcript::{check, show, transact};
 

@@ -1,3 +1,5 @@
+//! Client-side caching: `CLIENT TRACKING`.
+
 use crate::harness::{Client, Cluster, Node, Spec};
 use crate::transcript::{check, show, transact};
 

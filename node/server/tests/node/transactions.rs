@@ -1,3 +1,5 @@
+//! `MULTI`, `EXEC` and `WATCH`.
+
 use crate::harness::{Cluster, Node, Reply, Spec, policy, wait_until};
 use crate::transcript::{check, transact};
 

@@ -28,7 +28,7 @@ pub enum Kind {
 }
 
 pub struct Broker {
-    pub kind: Kind,
+    kind: Kind,
     address: SocketAddr,
     process: Child,
     batches: usize,

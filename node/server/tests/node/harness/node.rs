@@ -1,14 +1,13 @@
 //! One `epsilon-node` process.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use tempfile::TempDir;
 
-use super::{Client, PATIENCE, wait_for, wait_until};
+use super::{Client, wait_for, wait_until};
 
 const LOG_FILE: &str = "log";
 const AUDIT_FILE: &str = "audit";
@@ -100,16 +99,6 @@ impl Node {
     pub fn audit(&self) -> Vec<serde_json::Value> {
         let trail = fs::read_to_string(self.process.directory.path().join(AUDIT_FILE)).unwrap();
         trail.split_inclusive('\n').filter(|line| line.ends_with('\n')).map(|line| line.parse().unwrap()).collect()
-    }
-
-    /// The status and the body.
-    pub fn get(&self, path: &str) -> (u16, String) {
-        let (mut socket, mut response) = (TcpStream::connect(self.http).unwrap(), String::new());
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
-        socket.read_to_string(&mut response).unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
-        (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
     }
 
     /// The sum of the series that start with `series`, which is a whole name and perhaps the first of its labels.

@@ -32,6 +32,11 @@ impl Node {
     pub fn call(&self, line: &str) -> Response {
         self.request(line).send()
     }
+
+    /// The status and the body.
+    pub fn get(&self, path: &str) -> (u16, String) {
+        self.call(&format!("GET {path}")).into_text()
+    }
 }
 
 impl Request {
@@ -97,6 +102,11 @@ impl Response {
     pub fn expect(self, status: u16) -> Self {
         assert_eq!(self.status, status, "{}{}", self.head, self.body[..self.body.len().min(500)].escape_ascii());
         self
+    }
+
+    /// The status and the body.
+    pub fn into_text(self) -> (u16, String) {
+        (self.status, String::from_utf8(self.body).unwrap())
     }
 
     #[track_caller]
