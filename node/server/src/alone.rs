@@ -45,7 +45,7 @@ pub fn start(node: &Arc<Node>, paths: Vec<PathBuf>, password: Option<String>) ->
     Ok(())
 }
 
-/// Files are taken only once they have stood still for an interval, so that one caught half-written, which may well be
+/// Files are taken only once they have stood still for a while, so that one caught half-written, which may well be
 /// valid, does not lift a policy for a moment.
 fn reload(node: &Node, password: Option<&Password>, paths: &[PathBuf], mut applied: u64) {
     let mut seen = applied;
