@@ -23,7 +23,8 @@ impl Accepted {
             Ok(statefulset) => Ok(children::template_hash(&statefulset).map(str::to_owned)),
             Err(error) => Err(Failure::from(error).to_string()),
         };
-        let hashes = TemplateHashes { wanted: hash(&cluster)?, without_volume: hash(&without_volumes(&cluster))? };
+        let without_volume = hash(&ValidCluster { l3: None, ..cluster.clone() })?;
+        let hashes = TemplateHashes { wanted: hash(&cluster)?, without_volume };
         Ok(Self { cluster, resource: Arc::new(resource.clone()), hashes })
     }
 
@@ -40,10 +41,6 @@ impl Accepted {
         let is_earlier = self.resource.metadata.generation != Some(generation);
         is_earlier.then(|| serde_json::to_string(&self.resource.spec).ok())?
     }
-}
-
-pub fn without_volumes(cluster: &ValidCluster) -> ValidCluster {
-    ValidCluster { l3: None, ..cluster.clone() }
 }
 
 #[cfg(test)]

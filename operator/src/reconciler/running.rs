@@ -10,7 +10,7 @@ use kube::ResourceExt;
 use tokio::time::Instant;
 use tracing::info;
 
-use super::accepted::{Accepted, without_volumes};
+use super::accepted::Accepted;
 use super::failure::Failure;
 use super::inputs::Inputs;
 use super::orders;
@@ -231,8 +231,11 @@ impl Running {
         size: u16,
     ) -> Result<Option<StatefulSet>, Failure> {
         let cluster = &self.spec.cluster;
-        let interim = (cluster.l3.is_some() && claims_would_block(pods, size)).then(|| without_volumes(cluster));
-        let statefulset = children::statefulset(interim.as_ref().unwrap_or(cluster), &context.platform, size)?;
+        let mut for_new_pods = self.upkeep.for_new_pods(cluster);
+        if claims_would_block(pods, size) {
+            for_new_pods.l3 = None;
+        }
+        let statefulset = children::statefulset(&for_new_pods, &context.platform, size)?;
         let cached = context.caches.child::<StatefulSet>(&cluster.namespace, &cluster.name);
         let (statefulset, client_service, headless_service, disruption_budget, network_policy) = tokio::join!(
             async {

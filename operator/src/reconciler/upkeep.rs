@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use epsilon_control::{MemberState, data_budget_bytes};
 use epsilon_crds::ValidCluster;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use tokio::time::Instant;
 
 use super::volumes::first_without_volume;
@@ -42,8 +43,14 @@ pub struct Upkeep {
     outdated: HashSet<String>,
     /// Those that lack a volume, but may not be the next to get one.
     queued: HashSet<String>,
-    /// Why the spec's memory is too little.
-    shortfall: Option<String>,
+    shortfall: Option<Shortfall>,
+}
+
+/// The spec's memory is too little for what may not be evicted.
+struct Shortfall {
+    message: String,
+    /// The most that a pod has now.
+    present_bytes: u64,
 }
 
 impl Upkeep {
@@ -100,7 +107,16 @@ impl Upkeep {
     }
 
     pub fn stall(&self) -> Option<Health> {
-        self.shortfall.as_ref().map(|message| Health::stalled("WouldNotFit", message))
+        self.shortfall.as_ref().map(|shortfall| Health::stalled("WouldNotFit", &shortfall.message))
+    }
+
+    /// The spec to make pods from. While its memory is too little, a rollout or an eviction must not shrink them.
+    pub fn for_new_pods(&self, cluster: &ValidCluster) -> ValidCluster {
+        let mut cluster = cluster.clone();
+        if let Some(Shortfall { present_bytes, .. }) = self.shortfall {
+            (cluster.memory_bytes, cluster.memory) = (present_bytes, Quantity(present_bytes.to_string()));
+        }
+        cluster
     }
 
     fn aim(&mut self, cluster: &ValidCluster, pods: &[PodFacts], standing: Option<&Standing>) {
@@ -111,7 +127,12 @@ impl Upkeep {
         self.shortfall = (most_pinned_bytes > budget_bytes).then(|| {
             let (memory, room, pinned) =
                 (&cluster.memory.0, figures::size(budget_bytes), figures::size(most_pinned_bytes));
-            format!("A node holds {pinned} that may not be evicted, but memory: {memory} leaves room for {room}")
+            let message =
+                format!("A node holds {pinned} that may not be evicted, but memory: {memory} leaves room for {room}");
+            Shortfall {
+                message,
+                present_bytes: shrinking().map(|pod| pod.memory_bytes).fold(cluster.memory_bytes, u64::max),
+            }
         });
         let may_resize =
             !cluster.paused && self.shortfall.is_none() && shrinking().all(|pod| pinned_bytes(pod).is_some());

@@ -4,7 +4,7 @@ use epsilon_control::report::Usage;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::children::shop;
+use crate::children::{platform, shop, statefulset};
 use crate::pods::{Failure, FailureKind};
 use crate::reconciler::fixtures::{GIB, TEMPLATE_HASH, pod, standing, usage};
 
@@ -79,6 +79,17 @@ fn memory_does_not_fall_below_what_may_not_be_evicted() {
     let pinned = standing(Usage { unevictable_bytes: GIB / 2, ..usage(90) });
     assert_eq!(plan(&mut upkeep, json!({"memory": "512Mi"}), &pods, &pinned, Instant::now()), []);
     assert_eq!((upkeep.stall().unwrap().reason, upkeep.memory_bytes(&pods[0])), ("WouldNotFit", GIB));
+}
+
+#[test]
+fn a_pod_that_is_made_anew_gets_less_memory_only_once_that_is_enough() {
+    let (mut upkeep, pods, spec) = (Upkeep::default(), [pod(0)], json!({"memory": "512Mi", "image": "next"}));
+    let limit_with = |unevictable_bytes| {
+        plan(&mut upkeep, spec.clone(), &pods, &standing(Usage { unevictable_bytes, ..usage(90) }), Instant::now());
+        let made = statefulset(&upkeep.for_new_pods(&shop(spec.clone())), &platform("epsilon:1"), 1).unwrap();
+        json!(made.spec)["template"]["spec"]["containers"][0]["resources"]["limits"]["memory"].take()
+    };
+    assert_eq!([GIB / 2, 0].map(limit_with), [json!(GIB.to_string()), json!("512Mi")]);
 }
 
 #[test]
