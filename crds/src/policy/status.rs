@@ -117,6 +117,15 @@ pub struct WarmUpStatus {
     pub request: Option<String>,
 }
 
+/// The values of `result`.
+impl WarmUpStatus {
+    pub const RUNNING: &str = "Running";
+    pub const SUCCEEDED: &str = "Succeeded";
+    pub const FAILED: &str = "Failed";
+    pub const DRY_RUN: &str = "DryRun";
+    pub const UNKNOWN: &str = "Unknown";
+}
+
 impl Default for CachePolicyStatus {
     fn default() -> Self {
         Self {

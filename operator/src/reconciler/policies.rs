@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use epsilon_control::Policy;
 use epsilon_crds::references::{Lookup, Reference};
-use epsilon_crds::{CachePolicy, CachePolicyStatus, ValidCluster, settle_claims};
+use epsilon_crds::{CachePolicy, CachePolicyStatus, ValidCluster, WarmUpStatus, settle_claims};
 use kube::core::DeserializeGuard;
 use kube::{Resource, ResourceExt};
 
@@ -155,7 +155,7 @@ fn announce(
     }
     if let Some(run) = now.warm_up.as_ref().filter(|_| now.warm_up != before.warm_up) {
         let (reason, note) = runs::event(run);
-        if run.result == runs::FAILED {
+        if run.result == WarmUpStatus::FAILED {
             events.warning(policy, reason, note)
         } else {
             events.normal(policy, reason, note)

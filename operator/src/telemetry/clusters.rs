@@ -90,9 +90,9 @@ impl Clusters {
             warmup.ended.as_ref().and_then(figure).map_or(0, |figure| figure.max(0) as u64)
         };
         Table::new(registry, warmups().map(|(key, policy, warmup)| (labels(key, &[("policy", policy)]), warmup)))
-            .gauge("warmup_running", "1 while a warm-up runs", |it| (it.seen.1 == "Running").into())
+            .gauge("warmup_running", "1 while a warm-up runs", |it| (it.seen.1 == WarmUpStatus::RUNNING).into())
             .gauge("warmup_failed", "1 if the last warm-up to end failed", |it| {
-                it.ended.as_ref().is_some_and(|run| run.result == "Failed").into()
+                it.ended.as_ref().is_some_and(|run| run.result == WarmUpStatus::FAILED).into()
             })
             .gauge("warmup_loaded_keys", "Keys that the last warm-up to end loaded", |it| ended(it, |run| run.loaded))
             .gauge("warmup_duration_seconds", "Time that the last warm-up to end took", |it| ended(it, seconds));
@@ -109,8 +109,8 @@ impl Warmup {
         let before = std::mem::replace(&mut self.seen, (run.job.clone(), run.result.clone()));
         let count = match &*run.result {
             _ if before == self.seen => return,
-            "Succeeded" | "DryRun" => &mut self.successes,
-            "Failed" => &mut self.failures,
+            WarmUpStatus::SUCCEEDED | WarmUpStatus::DRY_RUN => &mut self.successes,
+            WarmUpStatus::FAILED => &mut self.failures,
             _ => return,
         };
         // One that had ended before this operator first looked was for the last one to count.

@@ -15,8 +15,6 @@ use crate::namespace::Namespace;
 use crate::screen::{Line, Screen, Tone, View, figures};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
-const RUNNING: &str = "Running";
-const FAILED: &str = "Failed";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -52,7 +50,7 @@ pub async fn run(options: Options, namespace: &Namespace, screen: &mut Screen) -
     let started = Instant::now();
     let warm_up = loop {
         let warm_up = WarmUp { policy: name, run: requested_run(&before, &policy).cloned() };
-        if options.no_wait || warm_up.run.as_ref().is_some_and(|run| run.result != RUNNING) {
+        if options.no_wait || warm_up.run.as_ref().is_some_and(|run| run.result != WarmUpStatus::RUNNING) {
             break warm_up;
         }
         if screen.redraws() {
@@ -69,7 +67,9 @@ pub async fn run(options: Options, namespace: &Namespace, screen: &mut Screen) -
     };
     screen.show(&warm_up)?;
     match warm_up.run {
-        Some(run) if run.result == FAILED => bail!("the warm-up failed; kubectl logs job/{} says more", run.job),
+        Some(run) if run.result == WarmUpStatus::FAILED => {
+            bail!("the warm-up failed; kubectl logs job/{} says more", run.job)
+        }
         _ => Ok(()),
     }
 }
@@ -95,9 +95,9 @@ impl View for WarmUp<'_> {
         let title = |tone, mark, words| Line::of(tone, mark).and(Tone::Plain, words).and(Tone::Strong, self.policy);
         let Some(run) = &self.run else { return vec![title(Tone::Busy, "→", " Asked for a warm-up of ")] };
         let (title, loaded) = match &*run.result {
-            RUNNING => (title(Tone::Busy, "●", " Warming "), "loaded"),
-            FAILED => (title(Tone::Bad, "✗", " Could not warm "), "loaded"),
-            "DryRun" => (title(Tone::Good, "✓", " Dry run of "), "to load"),
+            WarmUpStatus::RUNNING => (title(Tone::Busy, "●", " Warming "), "loaded"),
+            WarmUpStatus::FAILED => (title(Tone::Bad, "✗", " Could not warm "), "loaded"),
+            WarmUpStatus::DRY_RUN => (title(Tone::Good, "✓", " Dry run of "), "to load"),
             _ => (title(Tone::Good, "✓", " Warmed "), "loaded"),
         };
         let tally = |count: Option<i64>, tone, what| count.map(|count| Line::of(tone, format!("{count} {what}")));

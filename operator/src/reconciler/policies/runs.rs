@@ -15,8 +15,6 @@ use kube::core::ObjectMeta;
 use crate::children::names;
 use crate::digest::short_digest;
 
-pub const RUNNING: &str = "Running";
-pub const FAILED: &str = "Failed";
 const MAX_REQUEST_BYTES: usize = 256;
 
 /// A run that the operator owes.
@@ -56,7 +54,7 @@ pub fn next(shown: &WarmUpStatus, jobs: &[Arc<Job>]) -> Option<WarmUpStatus> {
 }
 
 fn running(job: &Job, revision: String, request: Option<String>) -> WarmUpStatus {
-    let (result, start_time) = (RUNNING.to_owned(), job.creation_timestamp());
+    let (result, start_time) = (WarmUpStatus::RUNNING.to_owned(), job.creation_timestamp());
     WarmUpStatus { result, job: job.name_any(), start_time, revision, request, ..WarmUpStatus::default() }
 }
 
@@ -89,9 +87,9 @@ pub fn ended(shown: WarmUpStatus, end: &JobCondition, pods: &[Pod]) -> WarmUpSta
         outcome.as_ref().and_then(|outcome| outcome.error.clone()).or(crash).or_else(silence)
     };
     let (result, message) = match &*end.type_ {
-        "Failed" => (FAILED, cause()),
-        _ if outcome.as_ref().is_some_and(|outcome| outcome.dry_run) => ("DryRun", None),
-        _ => ("Succeeded", None),
+        "Failed" => (WarmUpStatus::FAILED, cause()),
+        _ if outcome.as_ref().is_some_and(|outcome| outcome.dry_run) => (WarmUpStatus::DRY_RUN, None),
+        _ => (WarmUpStatus::SUCCEEDED, None),
     };
     WarmUpStatus {
         result: result.to_owned(),
@@ -106,7 +104,7 @@ pub fn ended(shown: WarmUpStatus, end: &JobCondition, pods: &[Pod]) -> WarmUpSta
 
 pub fn vanished(shown: WarmUpStatus) -> WarmUpStatus {
     let message = Some("its Job was deleted before the operator saw it end".to_owned());
-    WarmUpStatus { result: "Unknown".to_owned(), message, ..shown }
+    WarmUpStatus { result: WarmUpStatus::UNKNOWN.to_owned(), message, ..shown }
 }
 
 /// The reason and note of the Event for a run that has just begun or ended.
@@ -114,10 +112,12 @@ pub fn event(run: &WarmUpStatus) -> (&'static str, String) {
     let (job, cause) = (&run.job, run.message.as_deref().unwrap_or("see its log"));
     let [loaded, skipped, failed] = [run.loaded, run.skipped, run.failed].map(Option::unwrap_or_default);
     match &*run.result {
-        RUNNING => ("WarmUpStarted", format!("The Job {job} is warming the cache.")),
-        FAILED => ("WarmUpFailed", format!("The Job {job} failed: {cause}")),
+        WarmUpStatus::RUNNING => ("WarmUpStarted", format!("The Job {job} is warming the cache.")),
+        WarmUpStatus::FAILED => ("WarmUpFailed", format!("The Job {job} failed: {cause}")),
         _ if run.loaded.is_none() => ("WarmUpEnded", format!("The Job {job} has ended, and left no figures.")),
-        "DryRun" => ("WarmUpSucceeded", format!("The Job {job} would load {loaded} keys, and skip {skipped}.")),
+        WarmUpStatus::DRY_RUN => {
+            ("WarmUpSucceeded", format!("The Job {job} would load {loaded} keys, and skip {skipped}."))
+        }
         _ => (
             "WarmUpSucceeded",
             format!("The Job {job} loaded {loaded} keys; {skipped} were skipped and {failed} failed."),
@@ -203,13 +203,13 @@ mod tests {
         for (kind, exits, (result, loaded, message)) in [
             ("Complete", vec![good, bad.clone()], ("Succeeded", Some(9), "")),
             ("Complete", vec![exit(0, json!({"loaded": 7, "dry_run": true}))], ("DryRun", Some(7), "")),
-            ("Failed", vec![bad], (FAILED, Some(2), "no route")),
+            ("Failed", vec![bad], ("Failed", Some(2), "no route")),
             (
                 "Failed",
                 vec![json!({"exitCode": 137, "reason": "OOMKilled"})],
-                (FAILED, None, "its pod exited with code 137 (OOMKilled)"),
+                ("Failed", None, "its pod exited with code 137 (OOMKilled)"),
             ),
-            ("Failed", vec![], (FAILED, None, "no pod of it ran to an end: past its deadline")),
+            ("Failed", vec![], ("Failed", None, "no pod of it ran to an end: past its deadline")),
         ] {
             assert_eq!(told(kind, &exits), (result.to_owned(), loaded, message.to_owned()));
         }

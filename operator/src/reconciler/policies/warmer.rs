@@ -9,7 +9,7 @@ use kube::api::{ListParams, PostParams};
 use kube::core::ObjectMeta;
 use kube::{Api, ResourceExt};
 
-use super::runs::{self, Due, RUNNING};
+use super::runs::{self, Due};
 use crate::api_call::{CallError, call};
 use crate::apply::{ApplyError, apply_child, remove_child};
 use crate::children::names::{self, OPERATOR};
@@ -79,7 +79,7 @@ impl Warmer<'_> {
 
     /// `None` if there is nothing new.
     async fn follow(&self, shown: &WarmUpStatus) -> Result<Option<WarmUpStatus>, CallError> {
-        if shown.result != RUNNING {
+        if shown.result != WarmUpStatus::RUNNING {
             return Ok(runs::next(shown, self.jobs));
         }
         let job = match self.jobs.iter().find(|job| job.name_any() == shown.job) {
