@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use epsilon_crds::policy::WARM_ANNOTATION;
+use epsilon_crds::policy::{Mode, WARM_ANNOTATION};
 use epsilon_crds::{CachePolicy, WarmUpStatus};
 use kube::ResourceExt;
 use kube::api::{Patch, PatchParams};
@@ -57,6 +57,7 @@ pub async fn run(options: Options, namespace: &Namespace, screen: &mut Screen) -
             screen.show_frame(&warm_up)?;
         }
         ensure_not_stalled(&policy)?;
+        warm_up.ensure_possible(policy.spec.mode)?;
         let waited = options.timeout;
         ensure!(
             started.elapsed() < waited,
@@ -66,11 +67,25 @@ pub async fn run(options: Options, namespace: &Namespace, screen: &mut Screen) -
         policy = namespace.get(name).await?;
     };
     screen.show(&warm_up)?;
-    match warm_up.run {
-        Some(run) if run.result == WarmUpStatus::FAILED => {
-            bail!("the warm-up failed; kubectl logs job/{} says more", run.job)
-        }
-        _ => Ok(()),
+    warm_up.ensure_not_failed()
+}
+
+impl WarmUp<'_> {
+    /// A run that is under way ends whatever the mode.
+    fn ensure_possible(&self, mode: Mode) -> Result<()> {
+        let name = self.policy;
+        ensure!(
+            self.run.is_some() || mode != Mode::Bypass,
+            "the warm-up of {name} starts only once its mode is not Bypass"
+        );
+        Ok(())
+    }
+
+    fn ensure_not_failed(&self) -> Result<()> {
+        let Some(WarmUpStatus { result, job, .. }) = &self.run else { return Ok(()) };
+        ensure!(result != WarmUpStatus::FAILED, "the warm-up failed; kubectl logs job/{job} says more");
+        ensure!(result != WarmUpStatus::UNKNOWN, "the Job {job} was deleted, so the warm-up may not have finished");
+        Ok(())
     }
 }
 
@@ -97,6 +112,7 @@ impl View for WarmUp<'_> {
         let (title, loaded) = match &*run.result {
             WarmUpStatus::RUNNING => (title(Tone::Busy, "●", " Warming "), "loaded"),
             WarmUpStatus::FAILED => (title(Tone::Bad, "✗", " Could not warm "), "loaded"),
+            WarmUpStatus::UNKNOWN => (title(Tone::Bad, "✗", " Lost the warm-up of "), "loaded"),
             WarmUpStatus::DRY_RUN => (title(Tone::Good, "✓", " Dry run of "), "to load"),
             _ => (title(Tone::Good, "✓", " Warmed "), "loaded"),
         };
@@ -113,5 +129,32 @@ impl View for WarmUp<'_> {
         ];
         let message = run.message.iter().map(|message| Line::of(Tone::Bad, message));
         [Line::joined(parts.into_iter().flatten())].into_iter().chain(message).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::screen::plain_text;
+
+    fn with_result(result: &str) -> WarmUp<'static> {
+        WarmUp { policy: "products", run: Some(WarmUpStatus { result: result.to_owned(), ..Default::default() }) }
+    }
+
+    #[test]
+    fn a_run_whose_job_was_deleted_is_no_success() {
+        for (result, is_good) in [("Succeeded", true), ("DryRun", true), ("Failed", false), ("Unknown", false)] {
+            let warm_up = with_result(result);
+            let verdicts = (plain_text(&warm_up).starts_with('✓'), warm_up.ensure_not_failed().is_ok());
+            assert_eq!(verdicts, (is_good, is_good), "{result}");
+        }
+    }
+
+    #[test]
+    fn under_bypass_only_a_run_that_has_started_is_waited_for() {
+        let asked = WarmUp { policy: "products", run: None };
+        assert!(asked.ensure_possible(Mode::Bypass).is_err());
+        assert!(asked.ensure_possible(Mode::Shadow).is_ok());
+        assert!(with_result("Running").ensure_possible(Mode::Bypass).is_ok());
     }
 }
