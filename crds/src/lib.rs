@@ -13,6 +13,8 @@
 //! `validate.rs`. Then `UPDATE_GENERATED=1 cargo test -p epsilon-crds generated` rewrites
 //! `crds/generated/` and `docs/reference.md`.
 
+#![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
+
 pub mod claims;
 pub mod cluster;
 pub mod field;

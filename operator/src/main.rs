@@ -13,7 +13,7 @@ use epsilon_operator::telemetry::{self, Telemetry};
 use epsilon_operator::watch::Caches;
 use kube::Client;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{info, warn};
+use tracing::info;
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<()> {
@@ -53,11 +53,10 @@ async fn run(options: &Options, leadership: &mut Option<Leadership>) -> Result<(
     loop {
         let lease = Leadership::acquire(context.client.clone(), &options.pod_namespace, &options.pod_name).await;
         let lease = leadership.insert(lease);
-        info!("leading");
         context.telemetry.set_leader(true);
         tokio::select! {
             () = controller.run(&mut triggers) => return Ok(()),
-            () = lease.lost() => warn!("no longer leading"),
+            () = lease.lost() => {}
         }
         context.telemetry.set_leader(false);
         *leadership = None;

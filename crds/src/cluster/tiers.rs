@@ -1,7 +1,5 @@
 //! The room that a cluster gives to L1 and L3: as written, and as plain values.
 
-#![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
-
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

@@ -1,7 +1,5 @@
 //! How a policy's keys are invalidated: as written, and as a node takes it.
 
-#![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
-
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;

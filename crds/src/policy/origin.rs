@@ -1,7 +1,5 @@
 //! What stands behind a policy's keys: as written, and as a node takes it.
 
-#![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
-
 use base64::prelude::{BASE64_STANDARD, Engine};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

@@ -1,6 +1,5 @@
 //! A policy as it is written. Doc comments on fields are the descriptions that `kubectl explain` shows.
 
-#![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
 #![allow(clippy::duplicated_attributes, reason = "several printer columns have one type")]
 
 use std::borrow::Cow;

@@ -1,7 +1,5 @@
 //! Where a policy's keys are kept, and in what form: as written, and as a node takes it.
 
-#![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 

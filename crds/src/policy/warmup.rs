@@ -1,7 +1,5 @@
 //! A policy's warm-up: as written, and as the plan that a Job follows.
 
-#![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
-
 use std::path::Path;
 
 use schemars::JsonSchema;

@@ -92,7 +92,6 @@ impl Running {
         let Accepted { cluster, resource, hashes } = &self.spec;
         let standing = self.news().standing;
         if let Some(decision) = self.scaling.plan(cluster, standing.as_deref()) {
-            info!(decision = decision.explanation);
             context.events.normal(&**resource, decision.reason, decision.explanation);
         }
         let chores = self.upkeep.plan(cluster, hashes, pods, standing.as_deref(), Instant::now());
