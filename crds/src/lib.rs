@@ -7,11 +7,12 @@
 //! - [`manifest`] gives the verdicts of the API server and the operator on files, offline.
 //! - [`field`] holds the kinds of value that a spec is made of. A field's bounds are one constant, which gives both the
 //!   rule in the schema and the check in Rust.
+//! - `names` has the rules for names, labels and annotations, and `problems` gathers and words what is refused.
 //! - `schema` shapes the OpenAPI schema for the API server, and holds a value against a schema as that server would.
 //!
-//! To add a field, declare it in `spec.rs` with a doc comment, which becomes its description, and read it in
-//! `validate.rs`. Then `UPDATE_GENERATED=1 cargo test -p epsilon-crds generated` rewrites
-//! `crds/generated/` and `docs/reference.md`.
+//! To add a field, declare it with a doc comment, which becomes its description, in `spec.rs` or the file of its
+//! topic, and read it from `validate.rs`. Then `make generate` rewrites `crds/generated/`, `docs/reference.md`,
+//! `manifests/install.yaml` and the chart's copy of that.
 
 #![allow(const_item_mutation, reason = "schemars borrows a transform mutably, and none of these changes itself")]
 

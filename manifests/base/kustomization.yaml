@@ -1,5 +1,4 @@
-# ../install.yaml is these files joined in this order. After an edit here, run:
-#   UPDATE_GENERATED=1 cargo test -p epsilon-operator generated
+# ../install.yaml is these files joined in this order, and the chart has a copy. After an edit, run make generate.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

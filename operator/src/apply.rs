@@ -57,7 +57,8 @@ pub enum ApplyError {
     /// Trying again will not help until the spec changes.
     #[error("the API server finds the {kind} {name} invalid: {message}")]
     Invalid { kind: String, name: String, message: String },
-    /// The watch is about to say so; there is nothing to report or to try again.
+    /// The child's cluster, policy or namespace is going. The watch is about to say so, and there
+    /// is nothing to report or to try again.
     #[error("the cluster is being deleted")]
     ClusterDeleted,
     #[error("cannot read or write the {kind} {name}: {error}")]

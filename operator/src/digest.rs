@@ -1,4 +1,4 @@
-//! Short hashes of Kubernetes objects, kept in annotations.
+//! Short hashes of Kubernetes objects, for annotations, names and status.
 
 use ring::digest::{SHA256, digest};
 use serde::Serialize;

@@ -3,9 +3,9 @@
 //!
 //! - Observe: [`watch`] mirrors the API server and says which cluster to look at; [`pods`] and [`claims`] read
 //!   the facts of a pod and of its volume; [`mounts`] checks the Secrets that pods mount; [`node_stream`] talks to one
-//!   cache node.
-//! - Build, with no client: [`children`] has a file for each Kubernetes kind, [`certificates`] issues and renews, and
-//!   [`passwords`] rotates.
+//!   cache node; `quantity` reads Kubernetes' amounts.
+//! - Build, with no client: [`children`] has a file for each Kubernetes kind, [`certificates`] issues and renews,
+//!   [`passwords`] rotates, and `digest` makes the hashes that show a change.
 //! - Apply: [`apply`] writes a child when it differs, [`secrets`] does so for those that hold what cannot be made
 //!   again, and [`map_store`] keeps the partition map. Each call has a deadline, from [`api_call`].
 //! - Report: [`status`], [`conditions`], [`figures`] and [`events`].

@@ -1,4 +1,4 @@
-//! `epsilon-operator`: waits to lead, and then runs the controller until it is deposed or told to stop.
+//! `epsilon-operator`: runs the controller for as long as it leads, and stands by otherwise, until it is told to stop.
 
 use std::sync::Arc;
 

@@ -3,7 +3,8 @@
 //! This file says when a pass runs and in what order, and `running` carries the `accepted` spec out. The decisions are
 //! pure, and one to a module: `policies` settles what the nodes enforce, `orders` what else they are told, `scaling`
 //! the size, `upkeep` what each pod needs, `volumes` what each claim needs, and `report` the status. `inputs` reads the
-//! Secrets and ConfigMaps that the resources name. The partition map is the conductor's.
+//! Secrets and ConfigMaps that the resources name, `rivals` settles a name that two clusters need, and `failure` is
+//! what cuts a pass short. The partition map is the conductor's.
 
 mod accepted;
 mod failure;

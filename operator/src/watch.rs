@@ -1,4 +1,7 @@
 //! Mirrors of what the operator observes, and word of which cluster has changed.
+//!
+//! A `scope` has a `mirror` for each kind in one namespace or in all, and gathers the changed clusters in `pending`.
+//! `zones` follows the Nodes, and `named` the Secrets and ConfigMaps that a cluster and its policies name.
 
 mod mirror;
 mod named;

@@ -5,8 +5,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 
-const HEADER: &str = "# Generated from manifests/base. Edit that, then run:\n\
-                      #   UPDATE_GENERATED=1 cargo test -p epsilon-operator generated\n";
+const HEADER: &str = "# Generated from manifests/base. Edit that, then run make generate.\n";
 
 /// Any other field would make Kustomize's output differ from the joined files, so it fails the test.
 #[derive(Deserialize)]
@@ -39,7 +38,7 @@ fn generated_install_manifest_matches_the_base() {
     if std::env::var_os("UPDATE_GENERATED").is_some_and(|value| value == "1") {
         fs::write(&path, &expected).unwrap();
     }
-    assert!(read(&path) == expected, "manifests/install.yaml is stale; rerun this test with UPDATE_GENERATED=1");
+    assert!(read(&path) == expected, "manifests/install.yaml is stale; run make generate");
 }
 
 #[test]

@@ -1,4 +1,6 @@
 //! What a cluster's children should be. One file for each kind; no function here has a client.
+//!
+//! [`names`] and [`metadata`] are what they share, and `pod` is the StatefulSet's template.
 
 pub mod disruption_budget;
 pub mod metadata;

@@ -1,5 +1,4 @@
-# Generated from manifests/base. Edit that, then run:
-#   UPDATE_GENERATED=1 cargo test -p epsilon-operator generated
+# Generated from manifests/base. Edit that, then run make generate.
 ---
 apiVersion: v1
 kind: Namespace
