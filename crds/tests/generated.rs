@@ -33,7 +33,8 @@ Of other kinds, it reads only the Secrets and ConfigMaps that a resource names, 
 it reads every `.yaml`, `.yml` and `.json` file at any depth, except hidden ones and `kustomization.yaml`. Of two
 policies that claim one prefix, it takes the first that it reads for the older. It cannot see a change to an immutable
 field, since it does not know the present value. In `podTemplate` it checks names and types, and that the labels that
-select the nodes and the nodes' memory are left alone, but not whether Kubernetes would accept the merged pod.
+select the nodes and the nodes' memory are left alone, but not whether Kubernetes would accept the merged pod. Only
+the operator judges the Secrets of `tls` and `l3.encryption`, and which Secrets [may not be named](security.md).
 
 The API server cannot judge `podTemplate`, the syntax of `limits.keyPattern` and of the Service's labels and
 annotations, the range of a quoted `cpu`, the order of durations within one second, `l1.size` against `memory`, a
