@@ -38,7 +38,7 @@ pub struct Options {
 fn interval(text: &str) -> Result<Duration, &'static str> {
     Some(duration(text)?)
         .filter(|interval| interval.as_secs() >= 1)
-        .ok_or("nodes count by the second, so give 1s or more")
+        .ok_or("each reading asks every node, so give 1s or more")
 }
 
 #[derive(Serialize)]
