@@ -10,6 +10,8 @@ use crate::engine::Budget;
 /// The limit of later releases of Lua. That of 5.1 is the size of the thread's stack.
 const MAX_DEPTH: usize = 200;
 const STEPS_PER_CHECK: usize = 1 << 14;
+/// `find` takes a pattern with none of these literally.
+const SPECIAL_BYTES: &[u8] = b"^$*+?.([%-";
 
 struct Search<'a> {
     text: &'a [u8],
@@ -19,28 +21,40 @@ struct Search<'a> {
     steps: usize,
 }
 
-/// Takes the text, the pattern, the name of the string function, and that function's next argument.
+/// Takes the name of the string function, and then its arguments.
 pub fn rehearsal(lua: &Lua, budget: Rc<Budget>) -> Result<Function<'_>> {
-    lua.create_function(move |lua, (text, pattern, name, start): (Text, Text, Text, Value)| {
-        let (text, name) = (text.as_bytes(), name.as_bytes());
-        // Lua 5.1 ends a pattern at its first zero byte.
-        let pattern = pattern.as_bytes().split(|&byte| byte == 0).next().unwrap_or_default();
-        let is_global = name.starts_with(b"g");
-        let start = if is_global { 1 } else { lua.coerce_number(start)?.map_or(1, |start| start as i64) };
-        let start = if start < 0 { start + text.len() as i64 } else { start - 1 };
-        let anchored = pattern.strip_prefix(b"^").filter(|_| name != b"gmatch");
+    lua.create_function(move |lua, (name, text, whole_pattern, third, fourth): (Text, Text, Text, Value, Value)| {
+        let (name, text) = (name.as_bytes(), text.as_bytes());
+        // Lua 5.1 ends a pattern at its first zero byte, unless it takes it literally.
+        let pattern = whole_pattern.as_bytes().split(|&byte| byte == 0).next().unwrap_or_default();
         let mut search = Search { text, budget: &budget, captures: Vec::new(), steps: 0 };
-        let mut at = start.clamp(0, text.len() as i64) as usize;
-        while at <= text.len() {
-            search.captures.clear();
-            let end = search.end_of_match(at, anchored.unwrap_or(pattern), 0)?;
-            if anchored.is_some() || end.is_some() && !is_global {
-                break;
+        match name {
+            b"gmatch" => search.count_matches(0, pattern, false, usize::MAX).map(drop),
+            b"gsub" => {
+                let limit = integer(lua, fourth)?.and_then(|limit| usize::try_from(limit).ok());
+                let count = search.count_matches(0, pattern, true, limit.unwrap_or(usize::MAX))?;
+                // Lua reads the whole replacement for each match, even if it is all captures that come to nothing.
+                budget.check_bytes(third.as_string().map_or(0, |text| text.as_bytes().len()).saturating_mul(count))
             }
-            at = end.unwrap_or(at).max(at + 1);
+            _ => {
+                let start = integer(lua, third)?.unwrap_or(1);
+                let start = if start < 0 { start + text.len() as i64 } else { start - 1 };
+                let start = start.clamp(0, text.len() as i64) as usize;
+                let is_literal = !matches!(fourth, Value::Nil | Value::Boolean(false))
+                    || !pattern.iter().any(|byte| SPECIAL_BYTES.contains(byte));
+                if name == b"find" && is_literal {
+                    search.find_literal(start, whole_pattern.as_bytes())
+                } else {
+                    search.count_matches(start, pattern, true, 1).map(drop)
+                }
+            }
         }
-        Ok(())
     })
+}
+
+/// `None` too for a number that C may turn into any other, so that the whole text is rehearsed.
+fn integer(lua: &Lua, value: Value<'_>) -> Result<Option<i64>> {
+    Ok(lua.coerce_number(value)?.filter(|number| number.abs() <= i32::MAX.into()).map(|number| number as i64))
 }
 
 impl Search<'_> {
@@ -51,6 +65,31 @@ impl Search<'_> {
             self.budget.check_time()?;
         }
         Ok(())
+    }
+
+    fn find_literal(&mut self, start: usize, wanted: &[u8]) -> Result<()> {
+        let Some(first) = wanted.first() else { return Ok(()) };
+        for candidate in self.text[start..].windows(wanted.len()).filter(|candidate| candidate[0] == *first) {
+            self.spend(wanted.len())?;
+            if candidate == wanted {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn count_matches(&mut self, mut at: usize, pattern: &[u8], may_anchor: bool, limit: usize) -> Result<usize> {
+        let (anchored, mut count) = (pattern.strip_prefix(b"^").filter(|_| may_anchor), 0);
+        while at <= self.text.len() && count < limit {
+            self.captures.clear();
+            let end = self.end_of_match(at, anchored.unwrap_or(pattern), 0)?;
+            count += usize::from(end.is_some());
+            if anchored.is_some() {
+                break;
+            }
+            at = end.unwrap_or(at).max(at + 1);
+        }
+        Ok(count)
     }
 
     /// A malformed pattern matches nothing here, and gets its error from Lua.

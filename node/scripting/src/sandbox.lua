@@ -69,13 +69,19 @@ function string.rep(text, count) return repeated(text, text == "" and 0 or count
 
 for _, name in ipairs({ "find", "match", "gmatch", "gsub" }) do
   local search = string[name]
-  string[name] = function(text, pattern, ...)
-    local _, is_plain = ...
-    if name ~= "find" or not is_plain then
-      native.rehearse(text, pattern, name, ...)
-    end
-    return search(text, pattern, ...)
+  string[name] = function(...)
+    native.rehearse(name, ...)
+    return search(...)
   end
+end
+
+-- Each comparison goes through Lua, where the timer's hook can stop a long sort.
+local sort = table.sort
+function table.sort(list, before)
+  sort(list, function(left, right)
+    if before == nil then return left < right end
+    return before(left, right)
+  end)
 end
 
 string.dump, string.gfind = nil, nil

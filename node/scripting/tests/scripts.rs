@@ -31,6 +31,9 @@ fn values_cross_between_lua_and_resp_as_in_redis() {
         ("return {bit.band(7, 12), bit.tohex(-1, 2)}", "*2 :4 $2 ff"),
         (r#"return cjson.encode(cjson.decode('[1.5, {"a":null}, "\\u00e9/"]'))"#, r#"$23 [1.5,{"a":null},"é\/"]"#),
         ("return (('a=1, b=2'):gsub('(%w+)=([^,]-)%f[,%z]', '%2%1'))", "$6 1a, 2b"),
+        ("return {#('a'):rep(1e4):gsub('a', ('b'):rep(1e4), 1), ('a.b'):find('.', 1, true)}", "*3 :19999 :2 :2"),
+        ("local t = {2, 3, 1} table.sort(t) return t", "*3 :1 :2 :3"),
+        ("local t = {2, 3, 1} table.sort(t, function(a, b) return a > b end) return t", "*3 :3 :2 :1"),
     ] {
         assert_eq!(run(&mut engine, source), reply, "{source}");
     }
@@ -66,6 +69,10 @@ fn a_script_that_would_never_end_is_stopped() {
         "while true do pcall(function() while true do end end) end",
         "local function spin() while true do end end xpcall(spin, spin)",
         "return ('a'):rep(100):find(('a*'):rep(30) .. 'b')",
+        "return ('a'):rep(100):find(('a*'):rep(30) .. 'b', math.huge)",
+        "local half = ('a'):rep(3e5) return (half .. half):find(half .. 'b', 1, true)",
+        "local half = ('\\0'):rep(3e5) return (half .. half):find(half .. 'b')",
+        "local t, long = {}, ('a'):rep(3e5) for i = 1, 1e4 do t[i] = long end table.sort(t)",
     ] {
         assert_eq!(run_within(&mut engine, source, Duration::from_millis(50)), Err(ScriptError::OutOfTime), "{source}");
     }
@@ -79,6 +86,7 @@ fn a_script_that_would_fill_the_memory_is_stopped() {
     for source in [
         "local s = 'x' while true do s = s .. s end",
         "local t = {} while true do pcall(function() t[#t + 1] = {} end) end",
+        "return (('a'):rep(1e4):gsub('', ('%0'):rep(1e4)))",
         &format!("{wide} return t"),
         &format!("{wide} return cjson.encode(t)"),
     ] {
