@@ -17,6 +17,7 @@ struct Run {
 }
 
 pub fn lcs(context: &mut Context, request: Request) -> Outcome {
+    request.args_from(1).take(2).for_each(|key| _ = context.keyspace.read(key));
     let string = |index| {
         let value = context.keyspace.peek(request.arg(index)).string();
         value.map_err(|_| CommandError::Invalid("The specified keys must contain string values"))

@@ -22,6 +22,8 @@ pub struct Memory {
     pub max_value_bytes: usize,
     /// If set, using any other key panics.
     pub declared_keys: Option<Vec<Vec<u8>>>,
+    /// Lookups that count as a hit or a miss.
+    pub reads: usize,
 }
 
 impl Default for Memory {
@@ -33,6 +35,7 @@ impl Default for Memory {
             default_ttl_ms: None,
             max_value_bytes: 1 << 20,
             declared_keys: None,
+            reads: 0,
         }
     }
 }
@@ -91,6 +94,7 @@ impl Keyspace for Memory {
     }
 
     fn read(&mut self, key: &[u8]) -> Option<Entry<'_>> {
+        self.reads += 1;
         self.peek(key)
     }
 

@@ -118,3 +118,10 @@ fn the_longest_common_subsequence_is_found_within_bounds() {
          LCS a a LEN => -ERR the strings are too long for LCS: their lengths may multiply to 16 million",
     );
 }
+
+#[test]
+fn lcs_counts_as_a_read_of_both_keys() {
+    let mut client = Client::new();
+    client.check("LCS a b LEN => :0");
+    assert_eq!(client.memory.reads, 2);
+}
