@@ -1,9 +1,9 @@
 //! The command table, and the commands that act on keys. No I/O.
 //!
 //! - One table describes every [`Command`] to dispatch, routing, [`command_command`] and the docs. [`resolve`] finds a
-//!   request's entry in it.
+//!   request's entry in it, and [`Keys`] its keys. What is left out on purpose is in [`UNSUPPORTED`].
 //! - An [`Action::Data`] runs here, in a [`Context`], against any `Keyspace`. Its code is under `data/`, by type;
-//!   `rdb/` is the payload of `DUMP` and `RESTORE`.
+//!   `arguments` reads its arguments, `extended_float` adds floats, and `rdb/` is the payload of `DUMP` and `RESTORE`.
 //! - An [`Action::Node`] concerns the connection, the node or the cluster, so the server runs it. [`ScanOptions`],
 //!   [`glob_matches`] and [`CommandError`] are shared with it.
 //! - An [`Action::Cache`] is about one key, but may have to wait for an origin or a lease, so the server runs it too.

@@ -1,10 +1,11 @@
 //! What the operator and the cache nodes say to each other. Plain data: no I/O and no Kubernetes.
 //!
 //! - [`slot`] takes a key to its Redis slot and its partition.
-//! - [`map`] says which node holds which partition. Only the operator writes it.
+//! - [`map`] says which node holds which partition. Only the operator writes it. A [`node_id`] names one run of one pod.
 //! - [`policy`] is a `CachePolicy` once it has been validated and given its defaults. [`origin`], [`events`] and
 //!   [`warmup`] are its larger parts, and [`access`] is a cluster's users.
 //! - [`message`] is the stream between the operator and one node; [`report`] is what comes up that stream.
+//! - The ports and [`data_budget_bytes`], on which both sides must agree, are in this file.
 //!
 //! Everything here travels as JSON. A reader ignores fields that it does not know, and a field added after the
 //! first release has a default, so an operator and nodes of different releases understand each other.

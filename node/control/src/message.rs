@@ -33,7 +33,7 @@ pub enum Purpose {
         from: NodeId,
         to: NodeId,
     },
-    /// Published messages, invalidations and loaded scripts.
+    /// What is neither a request nor a copy, such as published messages, invalidations and loaded scripts.
     Bus {
         from: NodeId,
         to: NodeId,

@@ -4,7 +4,9 @@
 //! - A [`Collection`] is a [`Hash`], [`Set`], [`SortedSet`] or [`List`]. It is read directly, and altered only by a
 //!   [`Change`], so a copy that applies the same changes holds the same members in the same order.
 //! - A string may have [`Notes`], such as tags.
-//! - Collections and changes both have a binary encoding, for replication and for disk.
+//! - Collections and changes both have a binary encoding, for replication and for disk: see `codec`.
+//! - `table` holds the members of all but lists, and `ranking` the order of a sorted set.
+//! - [`glob_matches`] is the pattern matching of `KEYS`, `SCAN` and invalidations.
 
 mod change;
 mod codec;
