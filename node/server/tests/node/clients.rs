@@ -68,7 +68,7 @@ impl Drop for Application {
 #[derive(PartialEq)]
 enum OnCrash {
     Retries,
-    /// By default it may give up before it has asked another node, whatever the server does.
+    /// By default it may give up before it has asked another node.
     NeedsRemedy,
 }
 
@@ -120,7 +120,7 @@ libraries! {
     go_redis_works: "go", "bin/go-redis", NeedsRemedy;
     rueidis_works: "go", "bin/rueidis", NeedsRemedy;
     jedis_works: "java", "java -ea -cp '.:target/dependency/*' WithJedis", Retries;
-    lettuce_works: "java", "java -ea -cp '.:target/dependency/*' WithLettuce", Retries;
+    lettuce_works: "java", "java -ea -cp '.:target/dependency/*' WithLettuce", NeedsRemedy;
 }
 
 #[test]
