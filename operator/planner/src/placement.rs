@@ -13,8 +13,8 @@
 //! has more than one `factor`th of the seats, the two aims do not conflict and every partition is fully spread.
 //!
 //! Aims 1 to 3 are one minimum-cost assignment and aim 4 is another; `assignment` solves both exactly. Among equally
-//! good seats a new copy takes the one that shares least with the partition's other holders, so that the work of a
-//! failed node falls on many peers.
+//! good seats with room, a new copy prefers one that shares little with the partition's other holders, so that the work
+//! of a failed node falls on many peers.
 
 mod assignment;
 mod search;

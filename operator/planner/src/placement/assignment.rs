@@ -6,7 +6,7 @@
 
 use super::search::{Step, cheapest_chain};
 use super::topology::Topology;
-use super::{Cost, SeatIndex, UNREACHABLE};
+use super::{Cost, SHARED_HOST, SHARED_ZONE, SeatIndex, UNREACHABLE};
 
 /// How many equally cheap seats are compared for what they share with a partition's other holders.
 const TIES_COMPARED: usize = 16;
@@ -32,9 +32,10 @@ pub(super) struct Assignment<'a> {
     pub has_extra: Vec<bool>,
     /// By seat, and last for the pool.
     pub prices: Vec<Cost>,
-    /// Where the last chain put its new copy. The next search starts there, since the seats before it were just tried
-    /// in vain.
-    pub last_entry: SeatIndex,
+    /// The lowest of the prices in each zone.
+    pub zone_floors: Vec<Cost>,
+    /// How many searches have passed through each seat, and the pool.
+    pub visits: Vec<u32>,
     quota: usize,
     extras_left: usize,
     /// How many partitions two seats have in common, as a square matrix.
@@ -88,7 +89,8 @@ impl<'a> Assignment<'a> {
             held: vec![Vec::new(); seats],
             has_extra: vec![false; seats],
             prices: vec![0; seats + 1],
-            last_entry: 0,
+            zone_floors: vec![0; problem.topology.zones.members.len()],
+            visits: vec![0; seats + 1],
             quota: total / seats,
             extras_left: total % seats,
             shared: vec![0; seats * seats],
@@ -121,15 +123,22 @@ impl<'a> Assignment<'a> {
             self.apply(Step::Move { partition, from: None, to: seat });
         } else {
             let chain = cheapest_chain(self, partition, costs);
-            if let Some(&Step::Move { to, .. }) = chain.steps.last() {
-                self.last_entry = to;
-            }
-            chain.price_rises.into_iter().for_each(|(place, rise)| self.prices[place] += rise);
+            self.reprice(&chain.price_rises);
             chain.steps.into_iter().for_each(|step| self.apply(step));
         }
     }
 
-    /// [`Self::cheapest_seat`] without looking at every seat, for when a listed one beats all that are not.
+    fn reprice(&mut self, rises: &[(usize, Cost)]) {
+        for &(place, rise) in rises {
+            self.prices[place] += rise;
+            self.visits[place] += 1;
+        }
+        for (floor, seats) in self.zone_floors.iter_mut().zip(&self.problem.topology.zones.members) {
+            *floor = seats.iter().map(|&seat| self.prices[seat]).fold(UNREACHABLE, Cost::min);
+        }
+    }
+
+    /// [`Self::cheapest_seat`] without looking at every seat, for when no unlisted one can beat a listed one.
     fn cheapest_listed_seat(&self, partition: usize) -> Option<SeatIndex> {
         let holders = &self.holders[partition];
         let seats = self.problem.listed[partition].iter().filter(|(seat, _)| !holders.contains(seat));
@@ -139,8 +148,16 @@ impl<'a> Assignment<'a> {
                 (cost, !self.can_take(seat), self.held[seat].len(), seat)
             })
             .min()?;
-        let least_unlisted = |unlisted| unlisted + self.problem.topology.least_crowding(holders);
-        (!full && cost < self.problem.unlisted.map_or(UNREACHABLE, least_unlisted)).then_some(seat)
+        let is_cheapest = self.problem.unlisted.is_none_or(|unlisted| cost <= unlisted + self.least_surcharge(holders));
+        (!full && is_cheapest).then_some(seat)
+    }
+
+    /// On no seat do the price and the crowding with `holders` come to less.
+    fn least_surcharge(&self, holders: &[SeatIndex]) -> Cost {
+        let Topology { zones, hosts, .. } = self.problem.topology;
+        let in_zone = |(zone, floor)| floor + SHARED_ZONE * zones.count_in(zone, holders);
+        let by_zone = self.zone_floors.iter().enumerate().map(in_zone).fold(UNREACHABLE, Cost::min);
+        by_zone + SHARED_HOST * hosts.least_count(holders)
     }
 
     /// What one more copy of `partition` would cost on each seat.

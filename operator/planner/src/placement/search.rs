@@ -23,6 +23,7 @@ pub(super) enum Step {
 pub(super) struct Chain {
     /// In the order to apply them: each makes room for the next.
     pub steps: Vec<Step>,
+    /// For each place that the search passed through. Most are 0.
     pub price_rises: Vec<(usize, Cost)>,
 }
 
@@ -35,11 +36,10 @@ pub(super) fn cheapest_chain(assignment: &Assignment, partition: usize, costs: &
         arrivals: vec![None; places],
         zone_ceilings: vec![UNREACHABLE; assignment.problem.topology.zones.members.len()],
         queue: BinaryHeap::new(),
-        offers: 0,
         best_with_room: UNREACHABLE,
     };
-    for seat in (assignment.last_entry..costs.len()).chain(0..assignment.last_entry) {
-        search.offer(seat, costs[seat], Step::Move { partition, from: None, to: seat });
+    for (seat, &cost) in costs.iter().enumerate() {
+        search.offer(seat, cost, Step::Move { partition, from: None, to: seat });
     }
     search.run()
 }
@@ -54,16 +54,16 @@ struct Search<'a> {
     /// seldom improves on any, and this says so without visiting them.
     zone_ceilings: Vec<Cost>,
     queue: BinaryHeap<Reverse<Waiting>>,
-    offers: u32,
     best_with_room: Cost,
 }
 
-/// Among equal distances a place with room ends the search, and otherwise the oldest goes first to keep chains short.
+/// Among equal distances a place with room ends the search, and otherwise the least visited goes first. Hundreds of
+/// seats may tie, and those that earlier searches passed through are the likeliest to have nothing left to give up.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Waiting {
     distance: Cost,
     full: bool,
-    offer: u32,
+    visits: u32,
     place: usize,
 }
 
@@ -104,8 +104,7 @@ impl Search<'_> {
             if !full {
                 self.best_with_room = distance;
             }
-            self.offers += 1;
-            self.queue.push(Reverse(Waiting { distance, full, offer: self.offers, place }));
+            self.queue.push(Reverse(Waiting { distance, full, visits: self.assignment.visits[place], place }));
         }
     }
 
@@ -146,7 +145,8 @@ impl Search<'_> {
         let Some(unlisted) = problem.unlisted else { return };
         let zones = &problem.topology.zones;
         for (zone, seats) in zones.members.iter().enumerate() {
-            if lifted + unlisted + SHARED_ZONE * zones.count_in(zone, others) < self.zone_ceilings[zone] {
+            let least = lifted + unlisted + SHARED_ZONE * zones.count_in(zone, others);
+            if least < self.zone_ceilings[zone] && least + self.assignment.zone_floors[zone] < self.best_with_room {
                 seats.iter().for_each(|&to| offer(self, to, unlisted));
                 self.zone_ceilings[zone] = seats.iter().map(|&seat| self.costs[seat]).fold(Cost::MIN, Cost::max);
             }

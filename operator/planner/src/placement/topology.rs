@@ -50,11 +50,6 @@ impl Topology {
             + SHARED_HOST * self.hosts.count_in(self.hosts.of_seat[seat], others)
     }
 
-    /// No seat has a lower [`Self::crowding`].
-    pub fn least_crowding(&self, others: &[SeatIndex]) -> Cost {
-        SHARED_ZONE * self.zones.least_count(others) + SHARED_HOST * self.hosts.least_count(others)
-    }
-
     /// Adds [`Self::crowding`] to the cost of every seat, faster than asking for each.
     pub fn add_crowding(&self, others: &[SeatIndex], costs: &mut [Cost]) {
         for (domains, cost) in [(&self.zones, SHARED_ZONE), (&self.hosts, SHARED_HOST)] {
@@ -84,7 +79,7 @@ impl Domains {
         seats.iter().filter(|&&seat| self.of_seat[seat] == domain).count() as Cost
     }
 
-    fn least_count(&self, seats: &[SeatIndex]) -> Cost {
+    pub fn least_count(&self, seats: &[SeatIndex]) -> Cost {
         if self.members.len() > seats.len() {
             return 0;
         }
