@@ -47,7 +47,8 @@ fn rebuild(known: &PartitionMap, epoch: Epoch, is_latest: bool) -> Record {
     Record {
         replicas: map.members.last().map_or(0, |member| member.id.ordinal + 1),
         replication_factor: copies.unwrap_or(1) as u8,
-        fewest_believed_members: map.members.len(),
+        // A member that is cut off may be on any earlier map, even one in which it is alone.
+        fewest_believed_members: 1,
         map,
         ..Record::default()
     }

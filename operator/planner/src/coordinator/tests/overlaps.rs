@@ -101,14 +101,20 @@ fn operator_that_was_frozen_listens_before_it_gives_a_partition_up() {
 
 #[test]
 fn node_that_may_think_itself_alone_keeps_its_partitions_until_its_process_has_ended() {
-    let mut world = World::new(1, 1);
-    (world.unheard_by_operator, world.unheard_by_peers, world.goal.replicas) = (vec![0], vec![0], 4);
-    world.pods.get_mut(&0).unwrap().ready = false;
-    world.run(70_000);
-    assert!(!world.has_lost_keys());
-    world.coordinator.on_disconnect(0, true);
-    world.run(200);
-    assert!(world.has_lost_keys());
+    for record_is_lost in [false, true] {
+        let mut world = World::new(1, 1);
+        (world.unheard_by_operator, world.unheard_by_peers, world.goal.replicas) = (vec![0], vec![0], 4);
+        world.pods.get_mut(&0).unwrap().ready = false;
+        world.run(5000);
+        if record_is_lost {
+            world.coordinator.adopt(Record::default());
+        }
+        world.run(70_000);
+        assert!(!world.has_lost_keys(), "record lost: {record_is_lost}");
+        world.coordinator.on_disconnect(0, true);
+        world.run(200);
+        assert!(world.has_lost_keys());
+    }
 }
 
 #[test]
