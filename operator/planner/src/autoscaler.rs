@@ -3,7 +3,8 @@
 //! A cache is normally full, so fullness alone is no reason to grow. The cluster grows when it is over the scale-up
 //! threshold and either more memory would win hits, or the data that may not be evicted is itself over the threshold.
 //! The whole of that must hold for `scale_up.after_ms`: memory is always high, and a moment's gain should not buy nodes.
-//! One step at most doubles or halves the cluster.
+//! One step at most doubles or halves the cluster. Nodes up to the replication factor add no room, so a smaller cluster
+//! may grow to twice the factor.
 
 mod forecast;
 mod shortfall;

@@ -209,9 +209,18 @@ impl Scene<'_> {
         self.health(node) == Health::Up
     }
 
-    /// Its process has been told to stop, or is about to be.
+    /// Its process has been told to stop.
+    fn is_leaving(&self, node: NodeId) -> bool {
+        self.roster.report(node).is_some_and(|report| report.leaving)
+    }
+
+    /// It is leaving, or a rollout is about to make it.
     fn is_stopping(&self, record: &Record, node: NodeId) -> bool {
-        record.restarting == Some(node) || self.roster.report(node).is_some_and(|report| report.leaving)
+        record.restarting == Some(node) || self.is_leaving(node)
+    }
+
+    fn is_staying(&self, record: &Record, node: NodeId) -> bool {
+        self.is_up(node) && !self.is_stopping(record, node)
     }
 
     /// Whether every member that is up serves under `record`'s map.
@@ -226,7 +235,7 @@ fn is_mere_progress(next: &Record, stored: &Record, scene: &Scene) -> bool {
     let is_lagging = |signal: &Signal| matches!(signal.kind, SignalKind::Lagging(_));
     let is_at_ease = |node: NodeId| {
         let is_patient = scene.roster.report(node).is_some_and(|report| !report.signals.iter().any(is_lagging));
-        is_patient && scene.is_up(node) && !scene.is_stopping(next, node)
+        is_patient && scene.is_staying(next, node)
     };
     (&next.map.members, &next.targets) == (&stored.map.members, &stored.targets)
         && is_copying(stored)

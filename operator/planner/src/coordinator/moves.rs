@@ -21,7 +21,7 @@ impl Mover {
     pub fn new(record: &Record, scene: &Scene) -> Self {
         let members = || record.map.members.iter().map(|member| member.id);
         let stopping: BTreeSet<_> = members().filter(|&node| scene.is_stopping(record, node)).collect();
-        let staying = || members().filter(|&node| scene.is_up(node) && !stopping.contains(&node));
+        let staying = || members().filter(|&node| scene.is_staying(record, node));
         let mut refuges: Vec<_> = staying().filter(|node| node.ordinal < record.replicas).collect();
         if refuges.is_empty() {
             refuges = staying().collect();

@@ -11,6 +11,7 @@ pub struct Record {
     pub map: PartitionMap,
     /// The size being worked towards: the spec's, unless the cluster is paused or would not fit.
     pub replicas: u16,
+    /// 0 until the cluster has first been sized.
     pub replication_factor: u8,
     /// What `targets` was planned for.
     pub seats: Vec<Seat>,
@@ -53,6 +54,11 @@ impl Record {
 
     pub(super) fn has_seat(&self, ordinal: Ordinal) -> bool {
         self.seats.binary_search_by_key(&ordinal, |seat| seat.ordinal).is_ok()
+    }
+
+    /// Of each partition, once every node is there.
+    pub(super) fn copies_wanted(&self) -> usize {
+        self.replicas.min(self.replication_factor.into()).into()
     }
 
     /// The partitions that are not yet exactly as planned.

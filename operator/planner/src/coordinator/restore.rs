@@ -33,7 +33,7 @@ impl Volumes {
             return volumes;
         }
         let members = record.map.members.iter().map(|member| member.id);
-        for node in members.filter(|&node| scene.is_up(node) && !scene.is_stopping(record, node)) {
+        for node in members.filter(|&node| scene.is_staying(record, node)) {
             let Some(report) = scene.roster.report(node) else { continue };
             volumes.epochs.insert(node.ordinal, report.epoch);
             for &copy in &report.stored {

@@ -17,7 +17,7 @@ pub(super) fn resize(next: &mut Record, scene: &Scene) {
     }
 }
 
-/// Whether the goal's size would hold what may not be evicted. `None` until every node that is up has said.
+/// Whether the goal's size would hold what may not be evicted. `None` until all but the absent members have said.
 pub(super) fn fit(record: &Record, scene: &Scene) -> Option<Result<(), Shortfall>> {
     let present = record.map.members.iter().filter(|member| member.state != MemberState::Absent);
     let usages: Vec<&Usage> = present.map(|member| scene.roster.usage(member.id)).collect::<Option<_>>()?;
@@ -36,10 +36,9 @@ pub(super) fn choose_restart(next: &mut Record, scene: &Scene) {
         (is_at_rest(next, scene) && scene.pods.values().all(|pod| pod.ready)).then_some(outdated)
     };
     // A node that has been told to stop cannot wait, and the rollout can.
-    let is_leaving = |node| scene.roster.report(node).is_some_and(|report| report.leaving);
     let has_way = |node: &NodeId| {
         let mut seated = next.map.members.iter().filter(|member| member.id.ordinal < next.replicas);
-        is_leaving(*node) || !seated.any(|member| is_leaving(member.id))
+        scene.is_leaving(*node) || !seated.any(|member| scene.is_leaving(member.id))
     };
     next.restarting = next.restarting.filter(due).filter(has_way).or_else(candidate);
 }
@@ -47,11 +46,11 @@ pub(super) fn choose_restart(next: &mut Record, scene: &Scene) {
 /// Every node is there and Ready, and every partition is where it should be.
 pub(super) fn is_at_rest(record: &Record, scene: &Scene) -> bool {
     let replicas = usize::from(record.replicas);
-    let in_order = |node| scene.is_up(node) && !scene.is_stopping(record, node) && record.has_seat(node.ordinal);
+    let in_order = |node| scene.is_staying(record, node) && record.has_seat(node.ordinal);
     record.map.members.len() == replicas
         && record.seats.len() == replicas
         && record.map.members.iter().all(|member| member.state == MemberState::Ready && in_order(member.id))
-        && record.targets.iter().all(|target| target.len() == replicas.min(record.replication_factor.into()))
+        && record.targets.iter().all(|target| target.len() == record.copies_wanted())
         && (replicas == 0 || record.off_target() == 0)
 }
 

@@ -32,11 +32,11 @@ impl Summary {
         let unsized_pods = scene.pods.last_key_value().map_or(0, |(ordinal, _)| ordinal + 1).max(goal.replicas);
         let pods = needed.map_or(0, |member| member.id.ordinal + 1).max(sizing::pods_wanted(record, scene));
 
-        let wanted_copies = usize::from(record.replicas.min(record.replication_factor.into()));
-        let copies = |assignment: &Assignment| {
+        let present_copies = |assignment: &Assignment| {
             let present = |node| record.map.member(node).is_some_and(|member| member.state != MemberState::Absent);
             assignment.synced_copies().filter(|&node| present(node)).count()
         };
+        let copies: Vec<_> = record.map.partitions.iter().map(present_copies).collect();
         let moving = if record.replicas == 0 { 0 } else { record.off_target() };
         let planned = record.planned_moves.max(moving).max(1);
         let as_asked = (record.replicas, record.replication_factor) == (goal.replicas, goal.replication_factor);
@@ -45,13 +45,8 @@ impl Summary {
             pods: if sized { pods } else { unsized_pods },
             restart: restart(record, scene),
             shortfall: shrinking.then(|| sizing::fit(record, scene)?.err()).flatten(),
-            fewest_copies: record.map.partitions.iter().map(copies).min().unwrap_or(0),
-            short_of_copies: record
-                .map
-                .partitions
-                .iter()
-                .filter(|&assignment| copies(assignment) < wanted_copies)
-                .count(),
+            fewest_copies: copies.iter().copied().min().unwrap_or(0),
+            short_of_copies: copies.iter().filter(|&&copies| copies < record.copies_wanted()).count(),
             moving,
             progress_percent: (100 * (planned - moving) / planned) as u8,
             settled: sized && (as_asked || goal.paused) && sizing::is_at_rest(record, scene) && scene.all_have(record),
@@ -65,9 +60,9 @@ fn restart(record: &Record, scene: &Scene) -> Option<Ordinal> {
     let in_order = |ordinal| {
         // Until Kubernetes has seen it too, the pod is in no Service and does not count for the disruption budget.
         scene.pods.get(&ordinal).is_some_and(|pod| pod.ready)
-            && record.member_at(ordinal).is_some_and(|member| {
-                member.state == MemberState::Ready && scene.is_up(member.id) && !scene.is_stopping(record, member.id)
-            })
+            && record
+                .member_at(ordinal)
+                .is_some_and(|member| member.state == MemberState::Ready && scene.is_staying(record, member.id))
     };
     let others_in_order = (0..record.replicas).filter(|&ordinal| ordinal != node.ordinal).all(in_order);
     (record.map.member(node)?.state == MemberState::Released && others_in_order).then_some(node.ordinal)
