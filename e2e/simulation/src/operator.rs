@@ -19,17 +19,20 @@ pub const TICK_MS: u64 = 100;
 const HANDSHAKE_MS: u64 = 3000;
 const SILENCE_MS: u64 = 5000;
 pub const CALL_DEADLINE_MS: u64 = 3000;
+/// A proposal that may wait is stored no sooner than this after the last write.
+const PROGRESS_INTERVAL_MS: u64 = 1000;
 
 pub struct Operator {
     number: usize,
     /// When it finds out that it has lost the Lease.
     pub stops_ms: u64,
     coordinator: Coordinator,
-    /// `None` until a record has been read or written.
+    /// What the nodes are sent: the map of the last record that was read or written. It outlasts that record's loss.
     map: Option<Arc<PartitionMap>>,
     /// The record's version when it was last read or written, and the guard for the next write.
     seen_version: u64,
     guard: Option<u64>,
+    stored_ms: u64,
     call: Option<Call>,
     facts: Rc<Facts>,
     streams: BTreeMap<Ordinal, Stream>,
@@ -67,6 +70,7 @@ impl Operator {
             map: None,
             seen_version: 0,
             guard: None,
+            stored_ms: around.agenda.now_ms,
             call: None,
             facts: around.kubernetes.watch(around.agenda.now_ms),
             streams: BTreeMap::new(),
@@ -83,9 +87,6 @@ impl Operator {
         let facts = around.kubernetes.watch(around.agenda.now_ms);
         if facts.turn > self.facts.turn {
             self.facts = facts;
-        }
-        if self.map.is_none() {
-            return;
         }
         self.tend_streams(around);
         self.decide(around);
@@ -108,7 +109,7 @@ impl Operator {
             }
             Packet::ToOperator(ToOperator::Report(report)) => {
                 // The echo renews the node's lease, which only an operator that has a map to send may do.
-                if self.map.as_ref().is_some_and(|map| map.epoch > 0) {
+                if self.map.is_some() {
                     stream.report_clock_ms = report.clock_ms;
                 }
                 self.coordinator.on_report(ordinal, report, now_ms);
@@ -129,13 +130,7 @@ impl Operator {
             Some(Call::Failed) => return self.begin(Call::Load, around),
             Some(Call::Answered { record, version, guard }) => {
                 (self.seen_version, self.guard) = (version, guard);
-                if record.map.epoch >= self.coordinator.record().map.epoch {
-                    return self.adopt(record, around);
-                }
-                // It was deleted under a running operator, which puts back what it knows.
-                let known =
-                    Proposal { record: self.coordinator.record().clone(), notices: Vec::new(), may_wait: false };
-                return self.begin(Call::Store(known), around);
+                return self.adopt(record, around);
             }
             Some(_) if flaky && around.agenda.one_in(3) => None,
             Some(Call::Load) => Some(kubernetes.record.clone().unwrap_or_default()),
@@ -143,6 +138,7 @@ impl Operator {
             Some(Call::Store(proposal)) => {
                 around.referee.on_stored(self.number, &proposal, kubernetes, &mut around.agenda);
                 kubernetes.replace_record(Some(proposal.record.clone()));
+                self.stored_ms = around.agenda.now_ms;
                 Some(proposal.record)
             }
         };
@@ -159,9 +155,11 @@ impl Operator {
     }
 
     fn adopt(&mut self, record: Record, around: &mut Surroundings) {
-        self.map = Some(Arc::new(record.map.clone()));
+        if record.map.epoch > 0 {
+            self.map = Some(Arc::new(record.map.clone()));
+            self.streams.values_mut().for_each(|stream| stream.poll(self.map.as_ref(), around));
+        }
         self.coordinator.adopt(record);
-        self.streams.values_mut().for_each(|stream| stream.poll(self.map.as_ref(), around));
         self.decide(around);
     }
 
@@ -172,7 +170,9 @@ impl Operator {
         let Facts { goal, pods, record_version, .. } = &*self.facts;
         if *record_version > self.seen_version {
             self.begin(Call::Load, around);
-        } else if let Some(proposal) = self.coordinator.propose(goal, pods, around.agenda.now_ms) {
+        } else if let Some(proposal) = self.coordinator.propose(goal, pods, around.agenda.now_ms)
+            && !(proposal.may_wait && around.agenda.now_ms < self.stored_ms + PROGRESS_INTERVAL_MS)
+        {
             self.begin(Call::Store(proposal), around);
         }
     }

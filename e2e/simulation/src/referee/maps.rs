@@ -75,7 +75,7 @@ impl Referee {
         {
             self.maps.forgot_history = true;
             let members = &before.map.members;
-            // A deposed operator puts back the record that it last saw, without asking the members.
+            // A deposed operator may rebuild from the map that it last saw, before it has read the members' reports.
             let asked = operator == self.maps.latest_writer && all_had_it;
             if asked && !members.is_empty() && members.iter().all(|member| self.is_reachable(member.id, now_ms)) {
                 self.object(Violation::MapForgotten(map.epoch));

@@ -50,7 +50,7 @@ pub struct Tally {
     pub hand_offs: u64,
     pub failovers: u64,
     pub restarted_empty: u64,
-    /// Runs that lost the record and could reach no node with its latest map. Nothing is promised of their keys.
+    /// Runs that lost the record and went on from an older map. Nothing is promised of their keys.
     pub unchecked_histories: u64,
 }
 
