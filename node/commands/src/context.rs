@@ -15,11 +15,17 @@ impl Context<'_> {
     /// Runs a command whose arity has been checked, and appends exactly one reply. Returns whether it succeeded.
     #[inline]
     pub fn run(&mut self, handler: Handler, request: Request<'_>) -> bool {
+        self.attempt(handler, request).is_none()
+    }
+
+    /// As [`run`](Self::run), but returns the error that it has replied with.
+    #[inline]
+    pub fn attempt(&mut self, handler: Handler, request: Request<'_>) -> Option<CommandError> {
         let start = self.reply.bytes.len();
-        let Err(error) = handler(self, request) else { return true };
+        let error = handler(self, request).err()?;
         self.reply.bytes.truncate(start);
-        self.reply.error(error);
-        false
+        self.reply.error(&error);
+        Some(error)
     }
 
     #[inline]

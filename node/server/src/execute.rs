@@ -4,7 +4,8 @@
 //! `keyspace`. `partition` has the commands that address a whole partition. A `bundle` is a run of jobs that some
 //! connection, on this node or another, could not finish at once. A `transaction` and a `script` run
 //! several commands under one set of locks. `admission` finds the memory for a write, and `changes` announces it.
-//! `read_through` and `cache` may leave a `gap` in a reply, and a `fence` invalidates a partition's keys.
+//! `read_through` and `cache` may leave a `gap` in a reply, and a `fence` invalidates a partition's keys. A large value
+//! may leave by the `outlet`.
 
 mod admission;
 mod bundle;
@@ -15,6 +16,7 @@ mod gap;
 mod job;
 mod keyspace;
 mod locks;
+mod outlet;
 mod partition;
 mod read_through;
 mod script;
@@ -30,6 +32,7 @@ use epsilon_replication::Access;
 use epsilon_resp::Reply;
 use epsilon_store::{Key, Place, Rule};
 use smallvec::SmallVec;
+use tokio::net::TcpStream;
 
 pub use bundle::{Answer, Answers, Bundle, PartitionSet};
 pub use cache::LeaseOptions;
@@ -42,7 +45,7 @@ pub use transaction::pack_steps;
 use crate::figures::{SAMPLE_READS, Tier};
 use crate::health::Category;
 use crate::node::Node;
-use crate::shard::ShardSet;
+use crate::shard::{Shard, ShardSet};
 use crate::{clock, slow_log, survey};
 use admission::{Admission, MAX_ROOM_REQUESTS};
 use gap::Gap;
@@ -67,6 +70,10 @@ pub enum Verdict {
 
 /// Lasts for one run of requests: it reads the clocks once, and keeps a lock for as long as requests need the same one.
 pub struct Executor<'n> {
+    /// The client's socket, while all that is in the reply may be sent to it.
+    pub outlet: Option<&'n TcpStream>,
+    /// The reply no longer has what was sent to the outlet.
+    pub has_sent: bool,
     node: &'n Node,
     locks: Locks<'n>,
     may_serve_async: bool,
@@ -105,6 +112,8 @@ impl<'n> Executor<'n> {
         let (may_serve_async, may_serve_sync) = node.peers.leases();
         let (configuration, is_sampled) = (node.configuration.load(), fastrand::u8(..SAMPLE_READS) == 0);
         Self {
+            outlet: None,
+            has_sent: false,
             node,
             locks: Locks::new(node, clock::unix_ms()),
             may_serve_async,
@@ -128,7 +137,7 @@ impl<'n> Executor<'n> {
         }
     }
 
-    /// Starts loading these keys' buckets, and then their entries, so that the cache misses overlap.
+    /// Starts loading the buckets of the keys that this node leads, and then their entries, so that the misses overlap.
     #[inline]
     pub fn prefetch(&mut self, places: &[Place]) {
         if places.len() < 2 {
@@ -137,8 +146,10 @@ impl<'n> Executor<'n> {
         let layout = self.node.layout;
         for number in crate::shard::numbers(self.shards_of(places)) {
             self.locks.hold(1 << number);
-            let store = &self.locks.shard(number).store;
-            let here = || places.iter().filter(|place| layout.store_of(place.partition) == number);
+            let Shard { store, replicator } = self.locks.shard(number);
+            let is_led =
+                |partition| layout.store_of(partition) == number && replicator.access(partition) == Access::Lead;
+            let here = || places.iter().filter(|place| is_led(place.partition));
             here().for_each(|&place| store.prefetch_bucket(place));
             here().for_each(|&place| store.prefetch_entry(place));
         }
@@ -212,7 +223,10 @@ impl<'n> Executor<'n> {
             if reads_through {
                 self.read_through(job, &keys, reply);
             } else if job.command.is_simple() && !(self.times_everything | self.counts_reads) {
-                self.perform(job, &keys, reply);
+                match self.outlet.filter(|_| job.command.name == "get") {
+                    Some(socket) => self.get_through(socket, job, &keys, reply),
+                    None => self.perform(job, &keys, reply),
+                }
             } else {
                 self.begin_group(job);
                 self.perform_timed(job, &keys, reply);
@@ -351,12 +365,9 @@ impl<'n> Executor<'n> {
     fn run_handler(&mut self, handler: Handler, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
         let start = reply.bytes.len();
         let mut view = View::new(&mut self.locks, job, keys, self.max_value_bytes);
-        if !(Context { keyspace: &mut view, reply, random: &mut self.random }).run(handler, job.request) {
-            let max_bytes = view.reply_room_bytes.get();
-            let is_outgrown = max_bytes > 0
-                && reply.bytes[start + 1..]
-                    .starts_with(CommandError::ReplyTooLarge { max_bytes }.to_string().as_bytes());
-            self.outgrown = is_outgrown.then_some((start, max_bytes));
+        let mut context = Context { keyspace: &mut view, reply, random: &mut self.random };
+        if let Some(CommandError::ReplyTooLarge { max_bytes }) = context.attempt(handler, job.request) {
+            self.outgrown = (max_bytes == view.reply_room_bytes.get()).then_some((start, max_bytes));
         }
         if let Err(strayed) = view.finish() {
             reply.bytes.truncate(start);

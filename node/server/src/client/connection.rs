@@ -1,6 +1,5 @@
 //! One client's socket: read all that has come, run it, and answer with one write.
 
-use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
@@ -8,14 +7,16 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use epsilon_resp::{Batch, Limits, Parser, Protocol, ProtocolError, Reply};
+use epsilon_resp::{Limits, Parser, Protocol, ProtocolError, Reply};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{timeout, timeout_at};
 use tokio_rustls::server::TlsStream;
 
 use super::backlog::{Backlog, SMALL_BYTES, Turn};
-use super::pipeline::{Pipeline, Plan};
+use super::buffers::{Buffers, MAX_KEPT_BYTES};
+use super::pipeline::Pipeline;
+use super::stagger::step_aside;
 use super::{Port, Session};
 use crate::health::Category;
 use crate::memory::{self, Source};
@@ -23,15 +24,15 @@ use crate::node::Node;
 
 /// The least room that a read is offered.
 const READ_BYTES: usize = 16 << 10;
-/// Buffers that have grown beyond this are not kept for the next request.
-const MAX_POOLED_BYTES: usize = 512 << 10;
-const MAX_POOLED_BUFFERS: usize = 16;
 /// What a key may cost on its way, with some to spare, and so how many arguments a node's memory is good for.
 const MEMORY_PER_ARGUMENT: usize = 1024;
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What a client's bytes travel over. Each kind gets its own code, so plain TCP pays nothing for TLS.
 pub trait Transport: AsyncRead + AsyncWrite + Unpin {
+    /// What is written to the socket itself reaches the client as it is.
+    const IS_PLAIN: bool;
+
     fn tcp(&self) -> &TcpStream;
 
     /// Ready once a read may give something.
@@ -39,6 +40,8 @@ pub trait Transport: AsyncRead + AsyncWrite + Unpin {
 }
 
 impl Transport for TcpStream {
+    const IS_PLAIN: bool = true;
+
     fn tcp(&self) -> &TcpStream {
         self
     }
@@ -50,6 +53,8 @@ impl Transport for TcpStream {
 }
 
 impl Transport for Box<TlsStream<TcpStream>> {
+    const IS_PLAIN: bool = false;
+
     fn tcp(&self) -> &TcpStream {
         self.get_ref().0
     }
@@ -59,36 +64,6 @@ impl Transport for Box<TlsStream<TcpStream>> {
         let (socket, tls) = self.get_ref();
         if tls.wants_read() { socket.poll_read_ready(context) } else { Poll::Ready(Ok(())) }
     }
-}
-
-/// A connection has these only while it is busy. So idle ones cost little, and busy ones share warm memory.
-#[derive(Default)]
-struct Buffers {
-    input: Vec<u8>,
-    batch: Batch,
-    plan: Plan,
-    output: Reply,
-}
-
-impl Buffers {
-    /// Room beyond twice the input is left over from earlier requests.
-    fn spare_bytes(&self) -> usize {
-        self.input.capacity().saturating_sub(2 * self.input.len()) + self.output.bytes.capacity()
-    }
-
-    /// Returns about what it holds then.
-    fn trim_to(&mut self, max_spare_bytes: usize) -> usize {
-        if self.spare_bytes() > max_spare_bytes {
-            self.input.shrink_to(2 * self.input.len());
-            (self.batch, self.plan, self.output.bytes) = Default::default();
-        }
-        self.input.len() + self.spare_bytes()
-    }
-}
-
-thread_local! {
-    #[expect(clippy::vec_box, reason = "they move in and out for every request")]
-    static POOL: RefCell<Vec<Box<Buffers>>> = const { RefCell::new(Vec::new()) };
 }
 
 pub async fn serve_client(node: Arc<Node>, mut socket: impl Transport, worker: usize, port: Port) -> io::Result<()> {
@@ -137,7 +112,7 @@ impl<T: Transport> Connection<T> {
                 break;
             }
             memory::admit(&self.session.node, Source::Client).await;
-            let buffers = held.get_or_insert_with(|| POOL.with_borrow_mut(Vec::pop).unwrap_or_default());
+            let buffers = held.get_or_insert_with(Buffers::borrow);
             buffers.output.protocol = protocol;
             self.session.client.collect_mail(&self.session.node, &mut buffers.output);
             buffers.input.reserve(READ_BYTES);
@@ -149,10 +124,8 @@ impl<T: Transport> Connection<T> {
                 Poll::Pending => self.send(&mut buffers.output, buffers.input.len()).await?,
             }
             protocol = buffers.output.protocol;
-            if let Some(buffers) = held.take_if(|buffers| buffers.input.is_empty())
-                && buffers.input.capacity() + buffers.output.bytes.capacity() <= MAX_POOLED_BYTES
-            {
-                POOL.with_borrow_mut(|pool| pool.extend((pool.len() < MAX_POOLED_BUFFERS).then_some(buffers)));
+            if let Some(buffers) = held.take_if(|buffers| buffers.input.is_empty()) {
+                buffers.give_back();
             }
         }
         Ok(())
@@ -172,7 +145,7 @@ impl<T: Transport> Connection<T> {
     async fn await_rest(&mut self, buffers: Option<&mut Buffers>) -> io::Result<bool> {
         let (session, node) = (&self.session, &self.session.node);
         let is_crowded = Backlog::is_crowded(node);
-        let max_spare_bytes = if is_crowded { 0 } else { MAX_POOLED_BYTES };
+        let max_spare_bytes = if is_crowded { 0 } else { MAX_KEPT_BYTES };
         let (input_bytes, buffer_bytes) = buffers.map_or((0, 0), |it| (it.input.len(), it.trim_to(max_spare_bytes)));
         let hold = Backlog::hold(session, buffer_bytes + session.queued_bytes());
         self.turn.take_if(|_| !is_crowded);
@@ -227,7 +200,10 @@ impl<T: Transport> Connection<T> {
             let (limits, was_logged_in) = (self.limits(), self.session.logged_in);
             let parsed = self.parser.parse(input, &limits, batch);
             let mut pipeline = Pipeline::new(&self.session, input, batch, plan);
-            while pipeline.advance(&mut self.session, output).await {
+            if let Some(place) = pipeline.lone_place().filter(|_| input.len() <= READ_BYTES) {
+                step_aside(&self.session.node, place).await;
+            }
+            while pipeline.advance(&mut self.session, T::IS_PLAIN.then_some(self.socket.tcp()), output).await {
                 self.turn = None;
                 self.send(output, input.len()).await?;
             }

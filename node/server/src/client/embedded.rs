@@ -51,7 +51,7 @@ impl Embedded {
             return Err(error.into());
         }
         let (mut pipeline, mut replies) = (Pipeline::new(&self.0, input, &batch, &mut plan), Vec::new());
-        while pipeline.advance(&mut self.0, &mut output).await {
+        while pipeline.advance(&mut self.0, None, &mut output).await {
             replies.append(&mut output.bytes);
         }
         Ok(if replies.is_empty() { output.bytes } else { [replies, output.bytes].concat() })

@@ -12,6 +12,7 @@ use epsilon_control::slot::slot_of;
 use epsilon_replication::Access;
 use epsilon_resp::{Batch, Protocol, Reply, Request, frame_length};
 use epsilon_store::Place;
+use tokio::net::TcpStream;
 
 use super::{Port, Replies, Session};
 use crate::execute::{Executor, Job, Verdict};
@@ -68,9 +69,16 @@ impl<'a> Pipeline<'a> {
         Self { input, batch, plan, next: 0, prefetched: 0 }
     }
 
-    /// Runs requests until the output should be sent. Returns whether there are more.
+    /// Where its key is, if it has just one.
     #[inline]
-    pub async fn advance(&mut self, session: &mut Session, output: &mut Reply) -> bool {
+    pub fn lone_place(&self) -> Option<Place> {
+        if let [place] = self.plan.places[..] { Some(place) } else { None }
+    }
+
+    /// Runs requests until the output should be sent. Returns whether there are more. Given a `socket`, it may send the
+    /// output itself, along with a large value.
+    #[inline]
+    pub async fn advance(&mut self, session: &mut Session, socket: Option<&TcpStream>, output: &mut Reply) -> bool {
         while self.next < self.batch.len() && !session.quitting {
             if output.bytes.len() >= FLUSH_BYTES {
                 return true;
@@ -84,6 +92,7 @@ impl<'a> Pipeline<'a> {
             // Requests that get no reply run one at a time, so that it is clear which bytes to drop.
             let (replies, first, start) = (session.replies, self.next, output.bytes.len());
             let (mut audited, mut audited_from) = (first, start);
+            let audits_writes = session.node.configuration.load().settings.audit >= AuditLevel::Writes;
             if replies == Replies::SkipNext {
                 session.replies = Replies::On;
             }
@@ -94,7 +103,8 @@ impl<'a> Pipeline<'a> {
                 let (mut wave, end) =
                     (Wave::default(), if replies == Replies::On { self.batch.len() } else { first + 1 });
                 let caching_was_said = session.caching_was_said;
-                let mut barrier = self.run_keyed(session, end, &mut wave, output);
+                let outlet = socket.filter(|_| replies == Replies::On && !audits_writes);
+                let mut barrier = self.run_keyed(session, end, &mut wave, outlet, output);
                 if !wave.is_empty() {
                     wave.run(&session.node, session.worker, output.protocol).await;
                     let before_bytes = output.bytes.len();
@@ -112,12 +122,12 @@ impl<'a> Pipeline<'a> {
                 }
                 if let Some(job) = barrier {
                     // It may change who the client is.
-                    self.audit(audited..self.next - 1, session, &output.bytes[start..]);
+                    self.audit(audited..self.next - 1, audits_writes, session, output, start);
                     (audited, audited_from) = (self.next - 1, output.bytes.len());
                     commands::run(job, session, output).await;
                 }
             }
-            self.audit(audited..self.next, session, &output.bytes[audited_from..]);
+            self.audit(audited..self.next, audits_writes, session, output, audited_from);
             if replies != Replies::On && !self.is_always_answered(first, session) {
                 output.bytes.truncate(start);
             }
@@ -143,15 +153,13 @@ impl<'a> Pipeline<'a> {
         false
     }
 
-    /// A flush is always the last of a run.
+    /// The requests' replies are in `output` from `start` on. A flush is always the last of a run.
     #[inline]
-    fn audit(&self, requests: Range<usize>, session: &Session, replies: &[u8]) {
+    fn audit(&self, requests: Range<usize>, audits_writes: bool, session: &Session, output: &Reply, start: usize) {
         let Some(last) = self.plan.steps[requests.clone()].last() else { return };
-        if session.node.configuration.load().settings.audit >= AuditLevel::Writes
-            || last.command.is_some_and(audit::is_flush)
-        {
+        if audits_writes || last.command.is_some_and(audit::is_flush) {
             let requests = requests.map(|at| (self.plan.steps[at].command, self.batch.request(self.input, at)));
-            audit::record_requests(session, requests, replies);
+            audit::record_requests(session, requests, &output.bytes[start..]);
         }
     }
 
@@ -169,17 +177,19 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Runs or defers the requests before `end`, up to one that is about the node or the whole cluster, and returns it.
+    /// A write to the `outlet` ends the run, as it takes the earlier replies out of the output.
     #[inline]
     fn run_keyed(
         &mut self,
         session: &mut Session,
         end: usize,
         wave: &mut Wave<'a>,
+        outlet: Option<&TcpStream>,
         output: &mut Reply,
     ) -> Option<Job<'a>> {
         let mut executor = Executor::new(&session.node);
         let plan = self.plan;
-        while output.bytes.len() < FLUSH_BYTES && wave.len() < session.max_wave_jobs {
+        while output.bytes.len() < FLUSH_BYTES && wave.len() < session.max_wave_jobs && !executor.has_sent {
             let step = plan.steps[..end].get(self.next)?;
             let request = self.batch.request(self.input, self.next);
             self.next += 1;
@@ -212,6 +222,7 @@ impl<'a> Pipeline<'a> {
                 output.error(commands::CROSS_SLOT_ERROR);
                 continue;
             }
+            executor.outlet = outlet.filter(|_| wave.is_empty());
             let verdict =
                 if wave.blocks(&job, places) { Verdict::Hold } else { executor.run(&job, places, output, None) };
             match verdict {
