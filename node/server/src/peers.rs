@@ -1,8 +1,8 @@
 //! The rest of the cluster, as this node knows it.
 //!
 //! [`Peers`] follows the map's members, and keeps the leases that let this node serve. `internal` takes connections on
-//! the internal port, `session` replicates with one peer, `control` talks to the operator, and `heartbeat` drives the
-//! timers of all three.
+//! the internal port, `session` replicates with one `peer` at the pace of the `throttle`, `control` talks to the
+//! operator, and `heartbeat` drives the timers of all three. What is sent waits in an [`Outgoing`].
 
 mod control;
 mod heartbeat;
@@ -10,6 +10,7 @@ mod internal;
 mod outgoing;
 mod peer;
 mod session;
+mod throttle;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

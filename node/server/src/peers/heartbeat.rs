@@ -1,4 +1,4 @@
-//! The timers of a node in a cluster: replication's ticks, the copy throttle and the usage that it reports.
+//! The timers of a node in a cluster: replication's ticks, and the usage that it reports.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +20,6 @@ pub async fn beat(cluster: Arc<Cluster>) {
     loop {
         let now_ms = clock::uptime_ms();
         let elapsed_ms = now_ms - std::mem::replace(&mut ticked_ms, now_ms);
-        refill_throttle(&cluster, elapsed_ms);
         for mut shard in node.each_shard() {
             let (store, replicator) = shard.halves();
             replicator.tick(elapsed_ms, store);
@@ -36,13 +35,6 @@ pub async fn beat(cluster: Arc<Cluster>) {
         node.progress.notify_waiters();
         tokio::time::sleep(TICK).await;
     }
-}
-
-/// Unused allowance does not pile up, so copying never comes in a burst that clients would feel.
-fn refill_throttle(cluster: &Cluster, elapsed_ms: u64) {
-    let bytes_per_second = cluster.node.configuration.load().settings.copy_bytes_per_second;
-    let refill_bytes = (bytes_per_second.saturating_mul(elapsed_ms.clamp(1, 100)) / 1000) as i64;
-    _ = cluster.copy_allowance_bytes.fetch_update(Relaxed, Relaxed, |left| Some(left.min(0) + refill_bytes.max(1)));
 }
 
 fn measure(cluster: &Cluster, elapsed_ms: u64) {

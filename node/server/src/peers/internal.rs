@@ -1,12 +1,14 @@
 //! The internal port, and what only a node in a cluster has.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::atomic::AtomicBool;
 
 use epsilon_control::message::Purpose;
 use epsilon_link::LinkError;
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 
+use super::throttle::Throttle;
 use super::{Control, control, session};
 use crate::node::Node;
 use crate::route::serve_forwarded;
@@ -16,15 +18,20 @@ pub struct Cluster {
     pub node: Arc<Node>,
     pub workers: Arc<Workers>,
     pub control: Control,
-    /// What full copies may still send before the throttle's next refill.
-    pub(super) copy_allowance_bytes: AtomicI64,
+    pub(super) throttle: Throttle,
     /// There is no room for more that may not be evicted.
     pub(super) is_full: AtomicBool,
 }
 
 impl Cluster {
     pub fn new(node: Arc<Node>, workers: Arc<Workers>) -> Self {
-        Self { node, workers, control: Control::default(), copy_allowance_bytes: 0.into(), is_full: false.into() }
+        Self {
+            node,
+            workers,
+            control: Control::default(),
+            throttle: Throttle::new(Instant::now()),
+            is_full: false.into(),
+        }
     }
 }
 

@@ -91,6 +91,13 @@ struct Session<'a> {
     pongs: Mutex<Option<Pong>>,
 }
 
+/// A shard's copy that waits for the throttle.
+#[derive(Clone, Copy)]
+struct Throttled {
+    shard: usize,
+    until: Instant,
+}
+
 impl Session<'_> {
     async fn receive(&self, reader: ReadHalf<Stream>) -> Result<(), LinkError> {
         let mut reader = FrameReader::new(reader);
@@ -149,12 +156,13 @@ impl Session<'_> {
         let node = &self.cluster.node;
         let mut outgoing = Outgoing::new(writer);
         let mut next_ping = std::pin::pin!(sleep_until(Instant::now()));
-        let mut said_full = false;
+        let (mut said_full, mut throttled) = (false, None);
         loop {
             let ping_due = tokio::select! {
                 biased;
                 () = &mut next_ping => true,
                 () = self.peer.wake.notified() => false,
+                () = self.resume_copying(&mut throttled) => continue,
             };
             let full = self.cluster.is_full.load(Relaxed);
             let mut is_empty = true;
@@ -165,7 +173,7 @@ impl Session<'_> {
                     next_ping.as_mut().reset(Instant::now() + node.peers.ping_interval());
                 }
                 self.pongs.lock().take().into_iter().for_each(|pong| Message::Pong(pong).encode(out));
-                self.gather_letters(out);
+                self.gather_letters(&mut throttled, out);
                 is_empty = out.len() == start;
             });
             let large = outgoing.bytes.len() >= FRAME_BYTES / 4;
@@ -179,19 +187,29 @@ impl Session<'_> {
         }
     }
 
-    fn gather_letters(&self, out: &mut Vec<u8>) {
-        let (node, now_ms) = (&self.cluster.node, clock::unix_ms());
+    /// Only the session that used up the allowance waits for more. The others try again at the next tick.
+    async fn resume_copying(&self, throttled: &mut Option<Throttled>) {
+        let Some(Throttled { shard, until }) = *throttled else { return std::future::pending().await };
+        sleep_until(until).await;
+        *throttled = None;
+        self.peer.wake_session(1 << shard);
+    }
+
+    fn gather_letters(&self, throttled: &mut Option<Throttled>, out: &mut Vec<u8>) {
+        let (node, throttle, now_ms) = (&self.cluster.node, &self.cluster.throttle, clock::unix_ms());
+        let bytes_per_second = node.configuration.load().settings.copy_bytes_per_second;
         let woken = self.peer.take_woken_shards();
         let share_bytes = FRAME_BYTES / woken.count_ones().max(1) as usize;
         for number in shard::numbers(woken) {
             let max_bytes = out.len() + share_bytes;
-            let granted_bytes = self.cluster.copy_allowance_bytes.load(Relaxed);
+            let granted_bytes = throttle.allowance_bytes(bytes_per_second, Instant::now());
             let mut allowance_bytes = granted_bytes;
             let mut shard = node.lock(number, now_ms);
             let (store, replicator) = shard.halves();
             replicator.transmit(self.peer.id, store, &mut allowance_bytes, max_bytes, out);
             if allowance_bytes != granted_bytes {
-                self.cluster.copy_allowance_bytes.fetch_sub(granted_bytes - allowance_bytes, Relaxed);
+                let until = throttle.spend(granted_bytes - allowance_bytes, bytes_per_second);
+                *throttled = until.map(|until| Throttled { shard: number, until });
             }
             if out.len() >= max_bytes {
                 self.peer.wake_session(1 << number);
