@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use epsilon_control::message::{Hello, PROTOCOL_VERSION, Purpose};
 use serde::Deserialize;
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, BufReader};
 use tokio::net::TcpStream;
 
 use crate::credentials::bears_name;
@@ -14,17 +14,18 @@ use crate::{Credentials, LinkError, write_json};
 /// The longest that [`Credentials::connect`] and [`Credentials::accept`] take.
 pub const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(3);
 const MAX_HELLO_BYTES: usize = 4096;
+/// By itself, rustls asks the kernel for 4 KiB at a time.
+const READ_BYTES: usize = 32 << 10;
 
 /// An authenticated connection. What is written may wait in the TLS layer until it is flushed.
-pub type Stream = tokio_rustls::TlsStream<TcpStream>;
+pub type Stream = tokio_rustls::TlsStream<BufReader<TcpStream>>;
 
 impl Credentials {
     /// Reaches a node of this cluster. In TLS 1.3 the dialling side finishes first, so if the node refuses *us*,
     /// that shows at the first read and not here.
     pub async fn connect(&self, address: SocketAddr, purpose: Purpose) -> Result<Stream, LinkError> {
         within_deadline(async {
-            let tcp = TcpStream::connect(address).await?;
-            tcp.set_nodelay(true)?;
+            let tcp = prepare(TcpStream::connect(address).await?)?;
             let mut stream = self.0.connector.connect(self.0.node_name.clone(), tcp).await?;
             write_json(&mut stream, &Hello { version: PROTOCOL_VERSION, purpose }).await?;
             Ok(stream.into())
@@ -36,8 +37,7 @@ impl Credentials {
     /// after the Hello frame.
     pub async fn accept(&self, tcp: TcpStream) -> Result<(Stream, Purpose), LinkError> {
         within_deadline(async {
-            tcp.set_nodelay(true)?;
-            let mut stream = self.0.acceptor.accept(tcp).await?;
+            let mut stream = self.0.acceptor.accept(prepare(tcp)?).await?;
             let purpose = read_hello(&mut stream).await?;
             let required_name = match purpose {
                 Purpose::Control => &self.0.operator_name,
@@ -51,6 +51,11 @@ impl Credentials {
         })
         .await
     }
+}
+
+fn prepare(tcp: TcpStream) -> std::io::Result<BufReader<TcpStream>> {
+    tcp.set_nodelay(true)?;
+    Ok(BufReader::with_capacity(READ_BYTES, tcp))
 }
 
 async fn within_deadline<T>(handshake: impl Future<Output = Result<T, LinkError>>) -> Result<T, LinkError> {

@@ -62,6 +62,8 @@ pub struct Replicator {
     config: Config,
     /// Partition `p` is at index `p >> stride_bits`.
     partitions: Vec<Partition>,
+    /// What each of them last said. Every request looks here, and all of it fits the processor's cache.
+    access: Vec<Access>,
     stride_bits: u32,
     outbox: Outbox,
     log_bytes: usize,
@@ -72,9 +74,12 @@ pub struct Replicator {
 impl Replicator {
     /// Holds every `stride`th of `partition_count` partitions, from `first` on. `stride` is a power of two.
     pub fn new(me: NodeId, partition_count: u16, first: PartitionId, stride: u16, config: Config) -> Self {
+        let ids = (first..partition_count).step_by(stride.into());
+        let partitions: Vec<_> = ids.map(|id| Partition::new(id, me)).collect();
         Self {
             config,
-            partitions: (first..partition_count).step_by(stride.into()).map(|id| Partition::new(id, me)).collect(),
+            access: partitions.iter().map(Partition::access).collect(),
+            partitions,
             stride_bits: stride.trailing_zeros(),
             outbox: Outbox::default(),
             log_bytes: 0,
@@ -89,7 +94,9 @@ impl Replicator {
 
     #[inline]
     pub fn access(&self, partition: PartitionId) -> Access {
-        self.partitions[self.index_of(partition)].access()
+        let index = self.index_of(partition);
+        debug_assert_eq!(self.access[index], self.partitions[index].access());
+        self.access[index]
     }
 
     /// Writes should be held while this is true. It lasts until the followers catch up or the slowest is shed.
@@ -137,6 +144,7 @@ impl Replicator {
         let mut around = Surroundings { copies, outbox: &mut self.outbox, patience_ms: self.config.patience_ms };
         partition.on_letter(from, letter, &mut around);
         self.log_bytes += partition.log_bytes();
+        self.access[index] = partition.access();
     }
 
     /// A new session with `peer` has opened. Nothing from an earlier one may be delivered after this.
@@ -263,8 +271,12 @@ impl Replicator {
 
     fn for_each<C: Copies>(&mut self, copies: &mut C, mut visit: impl FnMut(&mut Partition, &mut Surroundings<C>)) {
         let mut around = Surroundings { copies, outbox: &mut self.outbox, patience_ms: self.config.patience_ms };
-        self.partitions.iter_mut().for_each(|partition| visit(partition, &mut around));
-        self.log_bytes = self.partitions.iter().map(Partition::log_bytes).sum();
+        self.log_bytes = 0;
+        for (partition, access) in self.partitions.iter_mut().zip(&mut self.access) {
+            visit(partition, &mut around);
+            self.log_bytes += partition.log_bytes();
+            *access = partition.access();
+        }
     }
 
     fn all_leading(&self) -> impl Iterator<Item = &Leading> {

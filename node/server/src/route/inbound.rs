@@ -23,8 +23,6 @@ const FLUSH_BYTES: usize = 64 << 10;
 struct Scratch {
     batch: Batch,
     places: Vec<Place>,
-    /// For each job, where its places end.
-    place_ends: Vec<usize>,
     answers: Vec<u8>,
 }
 
@@ -66,26 +64,23 @@ pub async fn serve_forwarded(node: Arc<Node>, stream: Stream) -> Result<(), Link
 /// `None` if the frame makes no sense, which closes the link.
 fn run(node: &Node, frame: &[u8], scratch: &mut Scratch) -> Option<Bundle> {
     let envelope = Envelope::decode(frame)?;
-    let Scratch { batch, places, place_ends, answers } = scratch;
+    let Scratch { batch, places, answers } = scratch;
     Parser::default().parse(envelope.requests, &Limits::DEFAULT, batch);
     if batch.len() != envelope.headers.len() {
         return None;
     }
-    let jobs = || {
-        let headers = envelope.headers.clone().enumerate();
-        headers.map(|(index, header)| Job::decode(header, batch.request(envelope.requests, index), node.layout))
-    };
+    let mut jobs = Vec::with_capacity(batch.len());
     places.clear();
-    place_ends.clear();
-    for job in jobs() {
-        match job {
+    for (index, header) in envelope.headers.enumerate() {
+        let (job, start) = (Job::decode(header, batch.request(envelope.requests, index), node.layout), places.len());
+        match &job {
             Ok(job) if job.is_transaction() => {
                 job.steps(node.layout).iter().flatten().for_each(|step| step.locate(node.layout, places));
             }
             Ok(job) => job.locate(node.layout, places),
             Err(_) => {}
         }
-        place_ends.push(places.len());
+        jobs.push((job, start..places.len()));
     }
 
     answers.clear();
@@ -93,14 +88,12 @@ fn run(node: &Node, frame: &[u8], scratch: &mut Scratch) -> Option<Bundle> {
     let mut bundle = Bundle::new(std::mem::take(answers), envelope.protocol);
     let mut executor = Executor::new(node);
     executor.prefetch(places);
-    let mut start = 0;
-    for (job, &end) in jobs().zip(place_ends.iter()) {
+    for (job, own) in &jobs {
         match job {
-            Ok(job) => bundle.run(&mut executor, &job, &places[start..end]),
+            Ok(job) => bundle.run(&mut executor, job, &places[own.clone()]),
             // The sender runs a later release.
             Err(error) => bundle.refuse(error),
         }
-        start = end;
     }
     node.health.forwarded_requests.fetch_add(bundle.jobs_done, Relaxed);
     Some(bundle)
