@@ -44,6 +44,10 @@ pub struct Upkeep {
     /// Those that lack a volume, but may not be the next to get one.
     queued: HashSet<String>,
     shortfall: Option<Shortfall>,
+    /// A lower memory that a pod could not be given in place.
+    roll_bytes: Option<u64>,
+    /// The size at which that roll of single copies was found to fit. Once it moves keys, the nodes' figures mislead.
+    roll_fits_replicas: Option<u16>,
 }
 
 /// The spec's memory is too little for what may not be evicted.
@@ -62,7 +66,7 @@ impl Upkeep {
         standing: Option<&Standing>,
         now: Instant,
     ) -> Vec<Chore<'a>> {
-        self.aim(cluster, pods, standing);
+        self.aim(cluster, pods, standing, now);
         let off_target = |pod: &&PodFacts| {
             self.target_bytes.is_some_and(|bytes| (pod.memory_bytes, pod.requested_memory_bytes) != (bytes, bytes))
         };
@@ -119,23 +123,30 @@ impl Upkeep {
         cluster
     }
 
-    fn aim(&mut self, cluster: &ValidCluster, pods: &[PodFacts], standing: Option<&Standing>) {
-        let shrinking = || pods.iter().filter(|pod| pod.ready && pod.memory_bytes > cluster.memory_bytes);
-        let pinned_bytes = |pod: &PodFacts| Some(standing?.nodes.get(&pod.ordinal)?.usage.unevictable_bytes);
-        let most_pinned_bytes = shrinking().filter_map(pinned_bytes).max().unwrap_or(0);
-        let budget_bytes = data_budget_bytes(cluster.memory_bytes);
-        self.shortfall = (most_pinned_bytes > budget_bytes).then(|| {
-            let (memory, room, pinned) =
-                (&cluster.memory.0, figures::size(budget_bytes), figures::size(most_pinned_bytes));
-            let message =
-                format!("A node holds {pinned} that may not be evicted, but memory: {memory} leaves room for {room}");
-            Shortfall {
-                message,
-                present_bytes: shrinking().map(|pod| pod.memory_bytes).fold(cluster.memory_bytes, u64::max),
-            }
+    fn aim(&mut self, cluster: &ValidCluster, pods: &[PodFacts], standing: Option<&Standing>, now: Instant) {
+        let larger = || pods.iter().filter(|pod| pod.memory_bytes > cluster.memory_bytes);
+        let shrinking = || larger().filter(|pod| pod.ready);
+        let wanted = Some(cluster.memory_bytes);
+        let is_refused = self.target_bytes == wanted && shrinking().any(|pod| self.cannot_resize(pod, now));
+        let was_refused = self.roll_bytes == wanted && larger().next().is_some();
+        self.roll_bytes = wanted.filter(|_| is_refused || was_refused);
+        // A lone node's keys go to a pod of their own, and a node with replicas has only the lead to hand off.
+        let roll = standing.filter(|standing| {
+            self.roll_bytes.is_some() && standing.record.replication_factor == 1 && standing.record.replicas > 1
         });
+        let roll_replicas = roll.map(|standing| standing.record.replicas);
+
+        let pinned_bytes = |pod: &PodFacts| Some(standing?.nodes.get(&pod.ordinal)?.usage.unevictable_bytes);
+        let message = match roll {
+            Some(_) if self.roll_fits_replicas == roll_replicas => None,
+            Some(standing) => too_much_to_roll(cluster, standing),
+            None => too_much_to_hold(cluster, shrinking().filter_map(pinned_bytes).max().unwrap_or(0)),
+        };
+        let present_bytes = shrinking().map(|pod| pod.memory_bytes).fold(cluster.memory_bytes, u64::max);
+        self.shortfall = message.map(|message| Shortfall { message, present_bytes });
         let may_resize =
             !cluster.paused && self.shortfall.is_none() && shrinking().all(|pod| pinned_bytes(pod).is_some());
+        self.roll_fits_replicas = roll_replicas.filter(|_| may_resize);
         let target_bytes = may_resize.then_some(cluster.memory_bytes);
         if std::mem::replace(&mut self.target_bytes, target_bytes) != target_bytes {
             self.resizing_since.clear();
@@ -167,4 +178,28 @@ impl Upkeep {
         });
         (target_bytes >= pod.memory_bytes || has_made_room).then_some(Chore::Resize(pod))
     }
+}
+
+fn too_much_to_hold(cluster: &ValidCluster, pinned_bytes: u64) -> Option<String> {
+    let (pinned, room) = (figures::size(pinned_bytes), lacking_room(cluster, pinned_bytes)?);
+    Some(format!("A node holds {pinned} that may not be evicted, but {room}"))
+}
+
+/// The last node to restart hands its keys to pods that have all shrunk.
+fn too_much_to_roll(cluster: &ValidCluster, standing: &Standing) -> Option<String> {
+    let replicas = u64::from(standing.record.replicas);
+    let pinned = || standing.nodes.values().map(|node| node.usage.unevictable_bytes);
+    // The total is the greater during a scale-in.
+    let peak_bytes = (pinned().max()? * replicas).max(pinned().sum()) / (replicas - 1);
+    let (peak, room) = (figures::size(peak_bytes), lacking_room(cluster, peak_bytes)?);
+    Some(format!(
+        "The pods cannot be resized in place. While one restarts, another would hold {peak} that may not be evicted, \
+         but {room}; more replicas would share it"
+    ))
+}
+
+fn lacking_room(cluster: &ValidCluster, needed_bytes: u64) -> Option<String> {
+    let budget_bytes = data_budget_bytes(cluster.memory_bytes);
+    (needed_bytes > budget_bytes)
+        .then(|| format!("memory: {} leaves room for {}", cluster.memory.0, figures::size(budget_bytes)))
 }

@@ -104,3 +104,44 @@ fn a_resize_that_is_refused_or_takes_too_long_becomes_a_restart() {
     assert_eq!(due_at(&mut upkeep, start), [true, false]);
     assert_eq!(due_at(&mut upkeep, start + 2 * RESIZE_PATIENCE), [true, true]);
 }
+
+/// At factor 1, each node with this share of what 512Mi has room for in keys that may not be evicted.
+fn single_copies(percents: &[u64]) -> Standing {
+    let mut standing = standing(usage(0));
+    let record = Arc::make_mut(&mut standing.record);
+    (record.replicas, record.replication_factor) = (percents.len() as u16, 1);
+    let idle = standing.nodes[&0].clone();
+    for (ordinal, percent) in (0..).zip(percents) {
+        let node = standing.nodes.entry(ordinal).or_insert(idle.clone());
+        node.usage.unevictable_bytes = data_budget_bytes(GIB / 2) * percent / 100;
+    }
+    standing
+}
+
+/// Whether the cluster stalls and whether a pod is due, with 512Mi refused in place.
+fn after_refusal(upkeep: &mut Upkeep, percents: &[u64]) -> (bool, bool) {
+    let pods: Vec<_> = (0..percents.len() as u16).map(pod).collect();
+    for _ in 0..2 {
+        pods.iter().for_each(|pod| upkeep.note_refusal(pod, GIB / 2));
+        plan(upkeep, json!({"memory": "512Mi"}), &pods, &single_copies(percents), Instant::now());
+    }
+    (upkeep.stall().is_some(), upkeep.is_due(&pods[0]))
+}
+
+#[test]
+fn a_roll_to_less_memory_waits_until_the_others_could_hold_the_keys_of_an_emptied_node() {
+    let mut upkeep = Upkeep::default();
+    for _ in 0..2 {
+        assert_eq!(after_refusal(&mut upkeep, &[80, 80, 80]), (true, false));
+    }
+    assert_eq!(after_refusal(&mut upkeep, &[60, 60, 60, 60]), (false, true));
+    assert_eq!(after_refusal(&mut Upkeep::default(), &[90]), (false, true));
+}
+
+#[test]
+fn a_roll_to_less_memory_is_not_called_off_by_the_keys_that_it_moves() {
+    let mut upkeep = Upkeep::default();
+    for percents in [[60, 60, 60], [102, 78, 0], [60, 60, 60]] {
+        assert_eq!(after_refusal(&mut upkeep, &percents), (false, true), "{percents:?}");
+    }
+}
