@@ -11,7 +11,7 @@ pub struct Record {
     pub map: PartitionMap,
     /// The size being worked towards: the spec's, unless the cluster is paused or would not fit.
     pub replicas: u16,
-    /// 0 until the cluster has first been sized.
+    /// 0 until the cluster has first been sized. It does not rise while a scale-in would not fit.
     pub replication_factor: u8,
     /// What `targets` was planned for.
     pub seats: Vec<Seat>,

@@ -11,8 +11,12 @@ pub(super) fn resize(next: &mut Record, scene: &Scene) {
     if scene.goal.paused && !never_sized {
         return;
     }
-    next.replication_factor = scene.goal.replication_factor;
-    if scene.goal.replicas >= next.replicas || scene.goal.replicas == 0 || fit(next, scene) == Some(Ok(())) {
+    let fits = scene.goal.replicas >= next.replicas || scene.goal.replicas == 0 || fit(next, scene) == Some(Ok(()));
+    // A higher factor waits with the scale-in: usage trails the map, so for a moment new copies would seem to be free.
+    if fits || never_sized || scene.goal.replication_factor < next.replication_factor {
+        next.replication_factor = scene.goal.replication_factor;
+    }
+    if fits {
         next.replicas = scene.goal.replicas;
     }
 }
@@ -20,8 +24,18 @@ pub(super) fn resize(next: &mut Record, scene: &Scene) {
 /// Whether the goal's size would hold what may not be evicted. `None` until all but the absent members have said.
 pub(super) fn fit(record: &Record, scene: &Scene) -> Option<Result<(), Shortfall>> {
     let present = record.map.members.iter().filter(|member| member.state != MemberState::Absent);
-    let usages: Vec<&Usage> = present.map(|member| scene.roster.usage(member.id)).collect::<Option<_>>()?;
-    Some(unevictable_fits(&usages, scene.goal.replicas, scene.goal.replication_factor))
+    // The nodes report only the copies that they have, and a factor that has been raised calls for more.
+    let held = record.map.partitions.iter().map(|assignment| assignment.synced_copies().count() as u64);
+    let copies_now = held.min().unwrap_or(0).max(1);
+    let copies_then = copies_now.max(record.replicas.min(scene.goal.replication_factor.into()).into());
+    let in_full = |usage: &Usage| Usage {
+        budget_bytes: usage.budget_bytes,
+        unevictable_bytes: usage.unevictable_bytes * copies_then / copies_now,
+        unevictable_primary_bytes: usage.unevictable_primary_bytes,
+        ..Usage::default()
+    };
+    let usages: Vec<_> = present.map(|member| scene.roster.usage(member.id).map(in_full)).collect::<Option<_>>()?;
+    Some(unevictable_fits(&Vec::from_iter(&usages), scene.goal.replicas, scene.goal.replication_factor))
 }
 
 /// A rollout empties one node at a time, from the highest ordinal down, and only while all else is in order.

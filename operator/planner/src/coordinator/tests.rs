@@ -139,9 +139,10 @@ impl World {
                     .for_each(|&node| signal(SignalKind::CaughtUp(node)));
             }
         }
+        let copies = self.map().partitions.iter().map(|assignment| assignment.synced_copies().count()).min();
         let usage = Usage {
             budget_bytes: 1000,
-            unevictable_bytes: self.unevictable_bytes,
+            unevictable_bytes: self.unevictable_bytes * copies.unwrap_or(0) as u64,
             unevictable_primary_bytes: self.unevictable_bytes,
             ..Usage::default()
         };
@@ -300,6 +301,21 @@ fn scale_in_that_would_not_fit_stalls_until_it_does() {
     world.unevictable_bytes = 100;
     world.run(2000);
     assert!(world.summary().settled && world.pods.len() == 2);
+}
+
+#[test]
+fn scale_in_counts_the_copies_that_a_raised_factor_will_add() {
+    let mut world = World::new(4, 1);
+    world.unevictable_bytes = 300;
+    (world.goal.replicas, world.goal.replication_factor) = (2, 2);
+    for _ in 0..20 {
+        world.run(100);
+        assert_eq!(world.summary().shortfall.map(|shortfall| shortfall.needed_bytes), Some(2400));
+    }
+    assert_eq!((world.summary().pods, world.summary().fewest_copies), (4, 1));
+    world.goal.replicas = 3;
+    world.run(2000);
+    assert_eq!((world.summary().settled, world.pods.len(), world.summary().fewest_copies), (true, 3, 2));
 }
 
 #[test]
