@@ -41,6 +41,8 @@ pub struct NamedObjects {
     client: Client,
     namespace: String,
     held: BTreeMap<Reference, Found>,
+    /// The sizes of those that there was no room for.
+    turned_away: BTreeMap<Reference, usize>,
     changes: Arc<Changes>,
     /// Dropping one ends its watch.
     watches: BTreeMap<Kind, JoinSet<()>>,
@@ -56,12 +58,20 @@ impl NamedObjects {
     /// `waker` is notified when a wanted object changes.
     pub fn new(client: Client, namespace: String, waker: Arc<Notify>) -> Self {
         let changes = Arc::new(Changes { is_stale: Mutex::default(), waker });
-        Self { client, namespace, held: BTreeMap::new(), changes, watches: BTreeMap::new() }
+        Self {
+            client,
+            namespace,
+            held: BTreeMap::new(),
+            turned_away: BTreeMap::new(),
+            changes,
+            watches: BTreeMap::new(),
+        }
     }
 
     /// Fetches what is new or has changed, and forgets what is not wanted. What cannot be fetched stays as it was.
     pub async fn refresh(&mut self, wanted: &BTreeSet<Reference>) -> Result<(), CallError> {
         self.held.retain(|reference, _| wanted.contains(reference));
+        self.turned_away.retain(|reference, _| wanted.contains(reference));
         let due = self.changes.take_due(wanted);
         self.watch(wanted.iter().map(|reference| reference.kind).collect());
 
@@ -77,17 +87,34 @@ impl NamedObjects {
                 }
             }
         }
+        self.recall_what_fits();
         result
     }
 
     fn hold(&mut self, reference: Reference, found: Found) {
         self.held.remove(&reference);
-        let size_bytes = |entries: &Arc<Entries>| entries.values().map(Vec::len).sum::<usize>();
-        let total_bytes: usize = self.held.values().chain([&found]).flatten().map(size_bytes).sum();
-        let is_too_much = found.is_ok() && total_bytes > MAX_HELD_BYTES;
+        self.turned_away.remove(&reference);
+        let bytes = size_bytes(&found);
+        if bytes <= self.room_bytes() {
+            self.held.insert(reference, found);
+            return;
+        }
         let refusal =
-            || format!("does not fit in the {} MiB that a cluster and its policies may name", MAX_HELD_BYTES >> 20);
-        self.held.insert(reference, if is_too_much { Err(Unavailable::Unusable(refusal())) } else { found });
+            format!("does not fit in the {} MiB that a cluster and its policies may name", MAX_HELD_BYTES >> 20);
+        self.turned_away.insert(reference.clone(), bytes);
+        self.held.insert(reference, Err(Unavailable::Unusable(refusal)));
+    }
+
+    fn recall_what_fits(&mut self) {
+        let room_bytes = self.room_bytes();
+        for (reference, _) in self.turned_away.extract_if(.., |_, bytes| *bytes <= room_bytes) {
+            self.changes.is_stale.lock().insert(reference, true);
+            self.changes.waker.notify_one();
+        }
+    }
+
+    fn room_bytes(&self) -> usize {
+        MAX_HELD_BYTES - self.held.values().map(size_bytes).sum::<usize>()
     }
 
     fn watch(&mut self, kinds: BTreeSet<Kind>) {
@@ -158,6 +185,10 @@ async fn fetch(client: &Client, namespace: &str, reference: Reference) -> (Refer
     (reference, found)
 }
 
+fn size_bytes(found: &Found) -> usize {
+    found.iter().flat_map(|entries| entries.values()).map(Vec::len).sum()
+}
+
 fn of_secret(secret: Secret) -> Found {
     if let Some(kind) = secret.type_.as_deref().filter(|kind| FOREIGN_TYPES.contains(kind)) {
         return Err(unusable(&format!("is of the type {kind}, which no resource may name")));
@@ -190,6 +221,10 @@ fn unusable(reason: &str) -> Unavailable {
 
 #[cfg(test)]
 mod tests {
+    use std::net::TcpListener;
+
+    use futures::FutureExt;
+    use kube::Config;
     use serde_json::json;
 
     use super::*;
@@ -205,5 +240,27 @@ mod tests {
         let token = Secret { type_: Some(FOREIGN_TYPES[0].to_owned()), ..plain.clone() };
         let verdicts = [own, unlabelled, disowned, token, plain].map(|secret| of_secret(secret).is_ok());
         assert_eq!(verdicts, [false, false, false, false, true]);
+    }
+
+    #[tokio::test]
+    async fn an_object_that_was_too_much_is_fetched_again_once_there_is_room() {
+        _ = epsilon_link::crypto_provider().install_default();
+        let silent_server = TcpListener::bind("127.0.0.1:0").unwrap();
+        let config = Config::new(format!("http://{}", silent_server.local_addr().unwrap()).parse().unwrap());
+        let waker = Arc::new(Notify::new());
+        let mut objects = NamedObjects::new(config.try_into().unwrap(), "retail".to_owned(), waker.clone());
+        let [first, second] = ["first", "second"].map(Reference::secret);
+        let (both, alone) = (BTreeSet::from([first, second.clone()]), BTreeSet::from([second.clone()]));
+        let large = Arc::new(Entries::from([("key".to_owned(), vec![0; MAX_HELD_BYTES / 2 + 1])]));
+        for reference in objects.changes.take_due(&both) {
+            objects.hold(reference, Ok(large.clone()));
+        }
+        assert!(objects.find(&second).is_err());
+
+        for (wanted, due) in [(both, vec![]), (alone, vec![second])] {
+            objects.refresh(&wanted).await.unwrap();
+            let woken = waker.notified().now_or_never().is_some();
+            assert_eq!((woken, objects.changes.take_due(&wanted)), (!due.is_empty(), due));
+        }
     }
 }
