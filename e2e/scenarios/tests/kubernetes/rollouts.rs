@@ -50,30 +50,62 @@ fn a_rollout_keeps_the_keys_of_a_one_node_cluster() -> Result<()> {
     scenario(async |namespace| rolls_out_without_a_flaw(namespace, json!({"replicas": 1})).await)
 }
 
+async fn changes_memory(namespace: &Namespace, cache: &Cache<'_>, mebibytes: u64) -> Result<()> {
+    let memory = format!("{mebibytes}Mi");
+    cache.change(json!({"memory": memory})).await?;
+    eventually(&format!("every pod to have {memory}"), async || {
+        for pod in cache.pods().await? {
+            let status = &namespace.objects(Kind::POD).get(&pod.name).await?["status"]["containerStatuses"][0];
+            ensure!(status["resources"]["limits"]["memory"] == memory, "{status}");
+            let info: InfoDict = cache.connect_to(&pod).await?.call(&["INFO", "memory"]).await?;
+            let budget = info.get::<u64>("maxmemory").context("INFO memory has no maxmemory")? >> 20;
+            ensure!((mebibytes * 2 / 3..mebibytes).contains(&budget), "{} has a budget of {budget} MiB", pod.name);
+        }
+        Ok(())
+    })
+    .await
+}
+
+async fn refuse_resizes(namespace: &Namespace, probed_pod: &str) -> Result<()> {
+    let (name, metadata) = (&namespace.name, json!({"ownerReferences": namespace.as_owner()}));
+    let resize = json!({"apiGroups": [""], "apiVersions": ["v1"], "resources": ["pods/resize"], "operations": ["*"]});
+    let policy = json!({"metadata": metadata, "spec": {
+        "matchConstraints": {"resourceRules": [resize]},
+        "validations": [{"expression": "false", "message": "no resizing here"}],
+    }});
+    let binding = json!({"metadata": metadata, "spec": {
+        "policyName": name,
+        "validationActions": ["Deny"],
+        "matchResources": {"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": name}}},
+    }});
+    namespace.kubernetes.objects(Kind::ADMISSION_POLICY).create(name, policy).await?;
+    namespace.kubernetes.objects(Kind::ADMISSION_BINDING).create(name, binding).await?;
+    eventually("resizes to be refused", async || {
+        let probe = ["patch", "pod", probed_pod, "--subresource=resize", "--dry-run=server", "--patch={}"];
+        let answer = namespace.kubectl(&probe).await.unwrap_or_else(|error| format!("{error:#}"));
+        ensure!(answer.contains("no resizing here"), "{answer}");
+        Ok(())
+    })
+    .await
+}
+
 #[test]
 #[ignore = "make e2e"]
-fn memory_is_resized_in_place() -> Result<()> {
+fn memory_is_resized_in_place_or_else_by_rolling() -> Result<()> {
     scenario(async |namespace| {
-        let cache = Cache::start(namespace, json!({"replicas": 2})).await?;
+        let cache = Cache::start(namespace, json!({"replicas": 2, "replicationFactor": 1})).await?;
         let data = Dataset::small().store_in(&cache).await?;
         let pods = cache.pods().await?;
 
-        for mebibytes in [256_u64, 96] {
-            let memory = format!("{mebibytes}Mi");
-            cache.change(json!({"memory": memory})).await?;
-            for pod in &pods {
-                eventually(&format!("{} to have {memory}", pod.name), async || {
-                    let status = &namespace.objects(Kind::POD).get(&pod.name).await?["status"]["containerStatuses"][0];
-                    ensure!(status["resources"]["limits"]["memory"] == memory, "{status}");
-                    let info: InfoDict = cache.connect_to(pod).await?.call(&["INFO", "memory"]).await?;
-                    let budget = info.get::<u64>("maxmemory").context("INFO memory has no maxmemory")? >> 20;
-                    ensure!((mebibytes * 2 / 3..mebibytes).contains(&budget), "its budget is {budget} MiB");
-                    Ok(())
-                })
-                .await?;
-            }
+        for mebibytes in [256, 112] {
+            changes_memory(namespace, &cache, mebibytes).await?;
         }
         cache.ensure_pods_are(&pods).await?;
+
+        refuse_resizes(namespace, &pods[0].name).await?;
+        changes_memory(namespace, &cache, 96).await?;
+        let rolled = cache.pods().await?;
+        ensure!(!pods.iter().any(|pod| pod.still_runs_in(&rolled)), "{pods:#?} became {rolled:#?}");
         data.ensure_intact(&cache).await
     })
 }
