@@ -103,6 +103,11 @@ pub trait Keyspace {
     /// For `MEMORY USAGE` and `OBJECT FREQ`. Leaves no trace.
     fn usage(&self, key: &[u8]) -> Option<Usage>;
 
+    /// What [`Keyspace::put_noted`] stored with a key that [`Keyspace::peek`] finds. Leaves no trace.
+    fn notes(&self, _key: &[u8]) -> Notes<'_> {
+        Notes::default()
+    }
+
     /// Stores a value in place of whatever the key held.
     fn put(&mut self, key: &[u8], value: NewValue<'_>, expiry: Expiry);
 

@@ -1,7 +1,7 @@
 //! Commands on keys of any type.
 
 use epsilon_resp::Request;
-use epsilon_values::{Expiry, Keyspace, Kind, NewValue, Value};
+use epsilon_values::{Expiry, Keyspace, Kind, NewValue, Notes, Value};
 
 use super::Outcome;
 use crate::arguments::{database, option_value};
@@ -102,6 +102,7 @@ impl Destination<'_> {
         let Some(entry) = keyspace.peek(source) else { return Ok(false) };
         // A key without a deadline gets the default of the policy that it comes under.
         let expiry = entry.expires_at_ms.map_or(Expiry::Unspecified, Expiry::At);
+        let notes = keyspace.notes(source).0.to_vec();
         let string;
         let (bytes, value) = match entry.value {
             Value::String(bytes) => {
@@ -112,7 +113,10 @@ impl Destination<'_> {
         };
         self.visit(keyspace, |keyspace| {
             keyspace.check_size(self.key, bytes)?;
-            keyspace.put(self.key, value, expiry);
+            match value {
+                NewValue::String(string) => keyspace.put_noted(self.key, string, Notes(&notes), expiry),
+                collection => keyspace.put(self.key, collection, expiry),
+            }
             Ok(true)
         })
     }

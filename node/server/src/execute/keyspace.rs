@@ -196,6 +196,10 @@ impl Keyspace for View<'_, '_> {
         self.store(&key).usage(&key)
     }
 
+    fn notes(&self, key: &[u8]) -> Notes<'_> {
+        self.key(key).and_then(|key| self.store(&key).sight(&key)).map(|sighting| sighting.notes).unwrap_or_default()
+    }
+
     fn put(&mut self, key: &[u8], value: NewValue<'_>, expiry: Expiry) {
         self.write(key, value, None, expiry);
     }

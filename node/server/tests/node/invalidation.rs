@@ -94,3 +94,17 @@ fn an_invalidation_keeps_to_its_database_and_a_bad_one_removes_nothing() {
     assert_eq!(client.call("EPSILON.INVALIDATE KEY k:1").field("count"), 1);
     assert_eq!(client.call("EPSILON.INVALIDATE ALL").field("count"), 1);
 }
+
+#[test]
+fn tags_follow_a_value_that_is_renamed_copied_or_moved() {
+    let node = Node::start(&[]);
+    let mut client = node.client();
+    client.pipeline(["EPSILON.SET a v TAG red TYPE text/csv", "EPSILON.SET replaced v TAG red", "SET plain v"]);
+    assert_eq!(client.pipeline(["RENAME a b", "RENAME plain replaced"]), ["OK"; 2]);
+    assert_eq!(client.pipeline(["COPY b c", "COPY b d", "MOVE d 1"]), [1; 3]);
+    assert_eq!(node.call("GET /api/cache/c").header("content-type"), "text/csv");
+    assert_eq!(client.call("EPSILON.INVALIDATE TAG red COUNT").field("count"), 2);
+    assert_eq!(client.pipeline(["EXISTS b c", "EXISTS replaced"]), [0, 1]);
+    client.call("SELECT 1");
+    assert_eq!(client.call("EPSILON.INVALIDATE TAG red COUNT").field("count"), 1);
+}
