@@ -11,6 +11,8 @@ use crate::context::ReplyBudget;
 use crate::{CommandError, Context, Keyword};
 
 pub(super) const MAX_STRING_BYTES: usize = 512 << 20;
+/// A longer new string is grown in the store, so that its leading zeros fill neither a buffer nor the replication log.
+const MAX_PADDED_BYTES: usize = 16 << 10;
 
 pub fn get(context: &mut Context, request: Request) -> Outcome {
     context.reply.bulk_or_null(context.keyspace.read(request.arg(1)).string()?);
@@ -223,6 +225,10 @@ pub(super) fn write_at(
     match (len, offset) {
         (Some(_), _) => context.keyspace.patch(key, offset, bytes),
         (None, 0) => context.keyspace.put(key, NewValue::String(bytes), Expiry::Unspecified),
+        (None, _) if new_len <= MAX_PADDED_BYTES => {
+            let padded = [&[0; MAX_PADDED_BYTES][..offset], bytes].concat();
+            context.keyspace.put(key, NewValue::String(&padded), Expiry::Unspecified);
+        }
         (None, _) => {
             context.keyspace.put(key, NewValue::String(b""), Expiry::Unspecified);
             context.keyspace.patch(key, offset, bytes);

@@ -83,3 +83,10 @@ fn generated_list_of_the_nodes_metrics_is_current() {
     let (node, _volume) = lone_node(&origin);
     checks::assert_manual_lists("node", &(scrape(cluster.node(0)) + &scrape(&node)));
 }
+
+#[test]
+fn a_short_string_that_is_begun_at_an_offset_is_one_write() {
+    let node = Node::start(&[]);
+    assert_eq!(node.client().pipeline(["SETRANGE text 5 x", "SETBIT bits 100 1"]), [6, 0]);
+    assert_eq!(node.metric("epsilon_writes_total"), 2);
+}
