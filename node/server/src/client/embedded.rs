@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use epsilon_resp::{Batch, Limits, Parser, ProtocolError, Reply};
+use epsilon_values::DATABASES;
 
 use super::pipeline::{Pipeline, Plan};
 use super::{Port, Session};
@@ -37,6 +38,13 @@ impl Embedded {
     /// As `EPSILON.CORRELATE`, but for the login too.
     pub fn correlate(&mut self, id: &[u8]) {
         self.0.correlation_id = Some(String::from_utf8_lossy(id).into_owned());
+    }
+
+    /// As `SELECT`, which every user may run, but at no cost to the user's rate.
+    pub fn select(&mut self, database: u8) {
+        assert!(database < DATABASES, "there is no database {database}");
+        self.0.database = database;
+        self.0.client.profile.lock().database = database;
     }
 
     /// Takes whole requests, and returns their replies in RESP2. It must be run to its end, since a command that is

@@ -242,7 +242,7 @@ fn each_access_level_and_rate_holds() {
 fn an_http_request_is_one_request_to_its_users_rate() {
     let limited = User { requests_per_second: Some(1), ..user("slow", AccessLevel::ReadOnly, &[]) };
     let cluster = with_users(Spec { nodes: 1, ..Spec::default() }, vec![limited]);
-    let read = || cluster.node(0).request("GET /api/cache/key").login("slow", "slow-pw").send();
+    let read = || cluster.node(0).request("GET /api/cache/key?database=3").login("slow", "slow-pw").send();
     read().expect(404);
     wait_until("the rate is passed", || read().status == 429);
 }

@@ -14,17 +14,8 @@ pub enum Answer {
 }
 
 impl Answer {
-    /// The last of the replies, or the first error anywhere in them.
-    pub fn last(mut replies: Bytes) -> Result<Self, Problem> {
-        loop {
-            let answer = Self::take(&mut replies)?;
-            if replies.is_empty() {
-                return Ok(answer);
-            }
-        }
-    }
-
-    fn take(input: &mut Bytes) -> Result<Self, Problem> {
+    /// Removes one reply from the input. An error anywhere in it is the problem.
+    pub fn take(input: &mut Bytes) -> Result<Self, Problem> {
         let line_bytes = input.iter().position(|&byte| byte == b'\n').filter(|&end| end >= 2);
         let line = input.split_to(line_bytes.ok_or_else(Problem::unexpected_reply)? + 1);
         let rest = line.slice(1..line.len() - 2);

@@ -65,15 +65,14 @@ impl Caller {
         let mut caller = Self { api, worker, stay, patience: None, tenure: None };
 
         // A missing login shows in the refusal of the `PING`, before any body is read.
-        let greeting = login.unwrap_or_else(|| Command::new("PING"));
-        let database = options.database.filter(|&database| database != 0);
-        let select = database.map(|database| Command::new("SELECT").with(database.to_string()));
-        let opening: Vec<_> = [greeting].into_iter().chain(select).map(Command::encode).collect();
-        caller.send(opening.concat().into()).await?;
+        caller.run(login.unwrap_or_else(|| Command::new("PING"))).await?;
         // Only now, or slow failed logins would take every place.
         let permit = caller.api.requests.clone().try_acquire_owned().map_err(busy)?;
-        (caller.stay.as_mut().ok_or_else(timed_out)?.permit, caller.tenure) =
-            (Some(permit), Some(connection.seat.keep()));
+        let stay = caller.stay.as_mut().ok_or_else(timed_out)?;
+        (stay.permit, caller.tenure) = (Some(permit), Some(connection.seat.keep()));
+        if let Some(database) = options.database {
+            stay.client.select(database);
+        }
         caller.patience = options.timeout_ms.map(|timeout_ms| Duration::from_millis(timeout_ms) + TIMEOUT_MARGIN);
         Ok(caller)
     }
@@ -110,10 +109,7 @@ impl Caller {
     }
 
     pub async fn run(&mut self, command: Command) -> Result<Answer, Problem> {
-        self.send(command.encode()).await
-    }
-
-    async fn send(&mut self, input: Bytes) -> Result<Answer, Problem> {
+        let input = command.encode();
         let (mut stay, started) = (self.stay.take().ok_or_else(timed_out)?, Instant::now());
         let task = self.api.workers.spawn_on(self.worker, async move {
             let replies = stay.client.run(&input).await.map_err(Problem::from);
@@ -128,7 +124,7 @@ impl Caller {
         let (stay, replies) = ended.map_err(|_| Problem::unexpected_reply())?;
         self.stay = Some(stay);
         self.patience = self.patience.map(|patience| patience.saturating_sub(started.elapsed()));
-        Answer::last(replies?.into())
+        Answer::take(&mut replies?.into())
     }
 
     pub fn into_body(mut self, bytes: Bytes) -> Result<Body, Problem> {

@@ -13,7 +13,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 
 #[derive(Default)]
 pub struct Options {
-    pub database: Option<u64>,
+    pub database: Option<u8>,
     pub timeout_ms: Option<u64>,
     pub ttl_ms: Option<u64>,
     pub tags: Vec<Vec<u8>>,
@@ -45,7 +45,7 @@ impl Options {
     fn set(&mut self, name: &str, value: Vec<u8>, allowed: &[&str]) -> Result<(), String> {
         let text = String::from_utf8_lossy(&value);
         match if allowed.contains(&name) { name } else { "" } {
-            "database" => self.database = Some(number(&text, 0..=u64::from(DATABASE_COUNT) - 1)?),
+            "database" => self.database = Some(number(&text, 0..=u64::from(DATABASE_COUNT) - 1)? as u8),
             "limit" => self.limit = Some(number(&text, 1..=MAX_PAGE_KEYS as u64)?),
             "ttl" => self.ttl_ms = Some(duration_ms(&text).ok_or("must be a duration such as 500ms, 30s or 12h")?),
             "timeout" => {
