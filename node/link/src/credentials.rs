@@ -12,7 +12,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
 use rustls::version::TLS13;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{CipherSuite, ClientConfig, NamedGroup, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::CredentialsError;
@@ -36,6 +36,14 @@ pub fn operator_name(cluster_uid: &str) -> String {
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and quick to build")]
 pub fn crypto_provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
+}
+
+/// A node's data threads make its handshakes and encrypt all that it forwards, while requests wait.
+fn with_fastest_choices(mut provider: CryptoProvider) -> CryptoProvider {
+    // Whatever the order, a rustls server takes P-384 if it is offered, which is many times slower.
+    provider.kx_groups.retain(|group| group.name() == NamedGroup::X25519);
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    provider
 }
 
 /// Cheap to clone. Two are equal if they were made from the same content.
@@ -75,7 +83,7 @@ impl Credentials {
             roots.add(authority.clone())?;
         }
         let roots = Arc::new(roots);
-        let provider = Arc::new(crypto_provider());
+        let provider = Arc::new(with_fastest_choices(crypto_provider()));
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
             .map_err(|error| rustls::Error::General(error.to_string()))?;

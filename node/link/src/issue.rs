@@ -3,7 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use rcgen::ExtendedKeyUsagePurpose::{self, ClientAuth, ServerAuth};
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
+};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use yasna::tags::TAG_UTCTIME;
@@ -67,7 +69,7 @@ pub struct Authority {
 
 impl Authority {
     pub fn generate(cluster_uid: &str, validity: Validity) -> Result<Self, IssueError> {
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let certificate = valid_during(authority_params(&key), validity).self_signed(&key)?;
         Self::from_pem(cluster_uid, &certificate.pem(), &key.serialize_pem())
     }
@@ -125,9 +127,14 @@ impl Authority {
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = usages;
         params.use_authority_key_identifier_extension = true;
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Ok(Identity { certificate_pem: params.signed_by(&key, &self.issuer)?.pem(), key_pem: key.serialize_pem() })
     }
+}
+
+/// A node's data threads make its handshakes, and with rcgen's default of P-384 each would hold one for milliseconds.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)
 }
 
 /// The name follows from the key: two authorities in one bundle differ, and the key alone is enough to sign.
