@@ -18,7 +18,7 @@ mod reclaim;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use allocator::{Allocator, resident_bytes};
 pub use gate::{Gate, Source, admit};
@@ -34,6 +34,8 @@ const INTERVAL: Duration = Duration::from_millis(100);
 const FUTILE_PAUSE: Duration = Duration::from_millis(10);
 /// Bounds how long requests wait before the budget gives way.
 const MAX_COMPACTIONS: usize = 2;
+/// Longer than the operator takes to follow one batch of copies with the next.
+const JOINING_GAP: Duration = Duration::from_secs(3);
 
 struct Governor {
     node: Arc<Node>,
@@ -43,18 +45,26 @@ struct Governor {
     /// The thread that compacts next.
     compactor: usize,
     had_huge_pages: bool,
+    joining_until: Instant,
 }
 
 /// Ends at once where the process's size cannot be read.
 pub async fn govern(node: Arc<Node>, workers: Arc<Workers>) {
-    let mut governor =
-        Governor { node, workers, settled_overhead_bytes: u64::MAX, compactor: 0, had_huge_pages: false };
+    let mut governor = Governor {
+        node,
+        workers,
+        settled_overhead_bytes: u64::MAX,
+        compactor: 0,
+        had_huge_pages: false,
+        joining_until: Instant::now(),
+    };
     while governor.turn().await.is_some() {}
 }
 
 impl Governor {
     async fn turn(&mut self) -> Option<()> {
         let reading = self.read()?;
+        self.choose_page_size(reading);
         let (gate, ledger) = (&self.node.gate, &self.node.ledger);
         let gate_bytes = reading.gate_bytes(gate.max_resident_bytes.load(Relaxed));
         self.settled_overhead_bytes = self.settled_overhead_bytes.min(reading.overhead_bytes());
@@ -65,8 +75,6 @@ impl Governor {
         gate.relief.notify_waiters();
         // The disk tier's memory is not for entries, even while it is unused.
         ledger.set_budget_bytes(reading.recovered_budget_bytes().min(self.node.configuration.load().budget_bytes()));
-        huge_pages::allow(reading.suits_huge_pages());
-        self.had_huge_pages |= reading.suits_huge_pages();
 
         let may_shrink = reading.is_over_ceiling() && self.may_evict(reading);
         if may_shrink || reading.resident_bytes > gate_bytes || reading.overhead_bytes() > max_overhead_bytes {
@@ -74,6 +82,17 @@ impl Governor {
         }
         _ = timeout(INTERVAL, gate.alarm.notified()).await;
         Some(())
+    }
+
+    /// A node that is taking in partitions touches new memory all the time, and requests would wait for the kernel to
+    /// clear each huge page. The kernel assembles them afterwards.
+    fn choose_page_size(&mut self, reading: Reading) {
+        if self.node.map.load().partitions.iter().any(|assignment| assignment.joining.contains(&self.node.id)) {
+            self.joining_until = Instant::now() + JOINING_GAP;
+        }
+        let allowed = reading.suits_huge_pages() && self.joining_until <= Instant::now();
+        huge_pages::allow(allowed);
+        self.had_huge_pages |= allowed;
     }
 
     /// Tries the cheapest means first. One that gains enough ends the turn, and the next goes on if there is more.
