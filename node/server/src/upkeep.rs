@@ -1,30 +1,48 @@
 //! Gives each shard the time for expiry and tidying, between the requests of the thread that it runs on.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::clock;
 use crate::node::Node;
 
 const INTERVAL: Duration = Duration::from_millis(100);
+/// A turn is one step, so that a request waits little. On a busy thread that would not keep up, so it may last this
+/// part of the time that the others have just had.
+const BUSY_SHARE: u32 = 4;
+const MAX_TURN: Duration = Duration::from_millis(1);
 
 pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
+    let mut turn = Duration::ZERO;
     loop {
-        let (mut more, chores) = (false, node.chores.notified());
-        for &number in &shards {
-            let mut shard = node.lock(number, clock::unix_ms());
-            shard.tend_observers(clock::unix_ms());
-            let (store, replicator) = shard.halves();
-            // Removals are logged too, so a mass expiry must not outrun the followers.
-            more |= !replicator.is_congested() && store.upkeep(replicator);
+        let (began, chores) = (Instant::now(), node.chores.notified());
+        let mut more = step(&node, &shards);
+        while more && began.elapsed() < turn {
+            more = step(&node, &shards);
         }
         if shards.contains(&0) {
             node.hot_keys.tend(&node.configuration.load(), clock::uptime_ms());
         }
         if more {
+            let yielded = Instant::now();
             tokio::task::yield_now().await;
+            turn = (yielded.elapsed() / BUSY_SHARE).min(MAX_TURN);
         } else {
             _ = tokio::time::timeout(INTERVAL, chores).await;
+            turn = Duration::ZERO;
         }
     }
+}
+
+/// Returns whether there is more to do.
+fn step(node: &Node, shards: &[usize]) -> bool {
+    let mut more = false;
+    for &number in shards {
+        let mut shard = node.lock(number, clock::unix_ms());
+        shard.tend_observers(clock::unix_ms());
+        let (store, replicator) = shard.halves();
+        // Removals are logged too, so a mass expiry must not outrun the followers.
+        more |= !replicator.is_congested() && store.upkeep(replicator);
+    }
+    more
 }

@@ -12,10 +12,12 @@ use crate::eviction::Walk;
 use crate::lifetime::kept_until_ms;
 use crate::store::Spot;
 
-/// The entries that one step looks at: a few hundred microseconds' worth.
-const STEP_ENTRIES: usize = 2048;
+/// The entries that one step looks at: about a hundred microseconds' worth.
+const STEP_ENTRIES: usize = 512;
+/// Freeing an entry waits for memory more than looking at one does.
+const STEPS_PER_FREE: usize = 4;
 /// Fewer, as each may look at many.
-const STEP_EVICTIONS: usize = 512;
+const STEP_EVICTIONS: usize = 128;
 
 impl Store {
     /// Reclaims expired keys, applies new rules and roles to old keys, and returns to the budget and the quotas. Call
@@ -23,7 +25,7 @@ impl Store {
     pub fn upkeep(&mut self, journal: &mut impl Journal) -> bool {
         let mut steps = STEP_ENTRIES;
         while steps > 0 && self.free_discarded() {
-            steps -= 1;
+            steps = steps.saturating_sub(STEPS_PER_FREE);
         }
         for _ in 0..self.partitions.len() {
             self.tend_partition(self.next_upkeep, &mut steps, journal);
