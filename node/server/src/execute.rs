@@ -352,6 +352,7 @@ impl<'n> Executor<'n> {
     #[inline(always)]
     fn perform(&mut self, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
         match job.command.action {
+            Action::Data(handler) if job.writes() => self.run_write(handler, job, keys, reply),
             Action::Data(handler) => self.run_handler(handler, job, keys, reply),
             Action::Cache(command) => self.run_cache(command, job, &keys[0], reply),
             Action::Node(NodeCommand::Watch) => reply.integer(self.stamp(&keys[0])),
@@ -359,6 +360,19 @@ impl<'n> Executor<'n> {
             Action::Node(command) => partition::run(command, job, &mut self.locks, reply),
         }
         self.note_reads(job, keys);
+    }
+
+    #[inline]
+    fn run_write(&mut self, handler: Handler, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
+        let count_effects = |locks: &Locks<'_>| locks.held().map(|shard| shard.replicator.effects).sum::<u64>();
+        let effects_before = count_effects(&self.locks);
+        self.run_handler(handler, job, keys, reply);
+        if count_effects(&self.locks) == effects_before {
+            for key in keys {
+                let (store, recorder) = self.locks.shard_of_mut(key.place.partition).halves();
+                store.confirm_if_absent(key, recorder);
+            }
+        }
     }
 
     #[inline]

@@ -131,7 +131,10 @@ impl Store {
     /// Returns whether the key was there.
     pub fn remove(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> bool {
         self.curve.forget(key.place.identity());
-        let Some(spot) = self.tidy_and_find(key, journal) else { return false };
+        let Some(spot) = self.tidy_and_find(key, journal) else {
+            self.confirm_if_absent(key, journal);
+            return false;
+        };
         if self.entry(spot).is_expired(self.now_ms) {
             self.expire(spot, journal);
             return false;
@@ -139,6 +142,14 @@ impl Store {
         self.departures.note(key.place, Departure::Removed);
         self.drop_everywhere(spot, journal);
         true
+    }
+
+    /// For a write that found nothing to change. This copy may have been promoted without a key that another still has,
+    /// and that one would serve it again if it came to lead.
+    pub fn confirm_if_absent(&self, key: &Key<'_>, journal: &mut impl Journal) {
+        if self.find(key).is_none() {
+            journal.record(key.place.partition, |out| effect::remove_key(key.database, key.bytes, out));
+        }
     }
 
     pub fn set_expiry(&mut self, key: &Key<'_>, expiry: Expiry, journal: &mut impl Journal) {
@@ -169,13 +180,13 @@ impl Store {
         members
     }
 
-    /// Empties one database of a partition.
+    /// Empties one database of a partition. Its replicas are told even if it was empty, as they may not be.
     pub fn flush(&mut self, partition: PartitionId, database: u8, journal: &mut impl Journal) {
         if self.key_count(partition, database) > 0 {
             self.curve.clear();
             self.flush_at(self.layout.index_of(partition), database);
-            journal.record(partition, |out| effect::flush(database, out));
         }
+        journal.record(partition, |out| effect::flush(database, out));
     }
 
     /// Expired keys count until they are reclaimed, as in Redis.
@@ -243,8 +254,10 @@ impl Store {
 
     pub(crate) fn flush_at(&mut self, partition: usize, database: u8) {
         let table = &self.partitions[partition].table;
-        if self.partitions[partition].keys_by_database[usize::from(database)] as usize == table.len() {
-            return self.discard(partition);
+        match self.partitions[partition].keys_by_database[usize::from(database)] as usize {
+            0 => return,
+            keys if keys == table.len() => return self.discard(partition),
+            _ => {}
         }
         let doomed: Vec<_> =
             table.from(0).filter(|(.., entry)| entry.database() == database).map(|(index, ..)| index).collect();

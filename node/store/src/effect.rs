@@ -136,7 +136,11 @@ pub(crate) fn records(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 pub(crate) fn remove(entry: &Entry, out: &mut Vec<u8>) {
-    begin(REMOVE, entry.database(), entry.key(), out);
+    remove_key(entry.database(), entry.key(), out);
+}
+
+pub(crate) fn remove_key(database: u8, key: &[u8], out: &mut Vec<u8>) {
+    begin(REMOVE, database, key, out);
 }
 
 #[inline]

@@ -33,6 +33,8 @@ pub struct Recorder {
     pub claims: Claims,
     /// The readers of what they bar are told before the shard is unlocked.
     pub has_new_fences: bool,
+    /// How many effects it has been given.
+    pub effects: u64,
     attention: Arc<Attention>,
     /// Announced before the shard is unlocked.
     lapses: Vec<(u8, Box<[u8]>, Lapse)>,
@@ -68,6 +70,7 @@ impl Recorder {
             readers,
             claims,
             has_new_fences,
+            effects: 0,
             attention,
             lapses,
             is_grouping: false,
@@ -138,6 +141,7 @@ impl Recorder {
 impl Journal for Recorder {
     #[inline]
     fn record(&mut self, partition: PartitionId, fill: impl FnOnce(&mut Vec<u8>)) {
+        self.effects += 1;
         if self.is_grouping { self.keep_back(partition, fill) } else { self.replicator.record(partition, fill) }
     }
 

@@ -59,6 +59,39 @@ fn a_policy_lowers_the_factor_of_its_keys_and_a_move_still_keeps_them() {
 }
 
 #[test]
+fn what_is_removed_on_a_primary_that_lacked_it_does_not_return_with_the_old_one() {
+    let policies = policy("cheap", "replication: {factor: 1}");
+    let cluster = Cluster::start(Spec { nodes: 2, policies, failover_after_ms: 1500, ..Spec::default() });
+    let tags: Vec<_> = (0..100).map(|tag| format!("{{{tag}}}")).filter(|tag| cluster.primary_of(tag) == 1).collect();
+    let mut client = cluster.client(0);
+    let mut for_each_tag = |commands: &[&str]| {
+        client.pipeline(tags.iter().flat_map(|tag| commands.iter().map(move |command| command.replace('#', tag))))
+    };
+    for_each_tag(&[
+        "SET cheap:#a 1",
+        "HSET cheap:#b field 1",
+        "SET cheap:#c 1",
+        "SELECT 1",
+        "SET cheap:#d 1",
+        "SELECT 0",
+    ]);
+    assert_eq!(for_each_tag(&["SET other:# 1", "WAIT 1 0"]).pop().unwrap(), 1);
+
+    cluster.node(1).freeze();
+    wait_until("the other node leads", || tags.iter().all(|tag| cluster.primary_of(tag) == 0));
+    for_each_tag(&["DEL cheap:#a", "HDEL cheap:#b field", "SET cheap:#c 2 XX"]);
+    assert_eq!(cluster.client(0).pipeline(["SELECT 1", "FLUSHDB"]), ["OK", "OK"]);
+    cluster.node(1).thaw();
+    cluster.settle();
+
+    assert!(tags.iter().any(|tag| cluster.primary_of(tag) == 1));
+    let reads = ["GET cheap:#a", "HGET cheap:#b field", "GET cheap:#c", "SELECT 1", "GET cheap:#d", "SELECT 0"];
+    for (read, reply) in reads.iter().cycle().zip(for_each_tag(&reads)) {
+        assert!(reply == Reply::Null || reply == "OK", "{read} gave {reply:?}");
+    }
+}
+
+#[test]
 fn a_replica_has_its_primarys_deadlines_and_deletions() {
     let policies = policy("brief", "ttl: {default: 1h}");
     let cluster = Cluster::start(Spec { nodes: 2, policies, ..Spec::default() });
