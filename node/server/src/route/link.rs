@@ -1,6 +1,6 @@
 //! One thread's connection for forwarding to one peer. All of the thread's clients share it.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,7 +27,7 @@ pub struct Link {
 struct State {
     phase: Phase,
     unsent: Vec<u8>,
-    waiting: HashMap<u64, oneshot::Sender<Vec<u8>>>,
+    waiting: BTreeMap<u64, oneshot::Sender<Vec<u8>>>,
     last_id: u64,
     answers: u64,
 }

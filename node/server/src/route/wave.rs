@@ -37,7 +37,7 @@ pub struct Wave<'a> {
     busy: PartitionSet,
     /// The part of `busy` that some job writes to.
     written: PartitionSet,
-    /// The replies of the finished jobs, in no order.
+    /// The replies of the finished jobs, in no order, among the rest of the answers that they came in.
     replies: Reply,
     /// Where another node said that a partition has gone.
     hints: HashMap<PartitionId, NodeId>,
@@ -202,11 +202,11 @@ impl<'a> Wave<'a> {
         let deadline = Instant::now() + patience.max(longest_load) + patience / 4;
         if let Some((mut bundle, jobs)) = local {
             bundle.confirm(node, patience).await;
-            self.take_answers(&jobs, &bundle.into_answers());
+            self.take_answers(&jobs, bundle.into_answers());
         }
         for (answers, jobs) in remote {
             let answers = timeout_at(deadline, answers).await.ok().and_then(Result::ok).unwrap_or_default();
-            let failures = self.take_answers(&jobs, &answers);
+            let failures = self.take_answers(&jobs, answers);
             if failures > 0 {
                 node.health.record(
                     Category::Cluster,
@@ -262,12 +262,20 @@ impl<'a> Wave<'a> {
     }
 
     /// Returns how many jobs have failed for being in doubt.
-    fn take_answers(&mut self, jobs: &[usize], answers: &[u8]) -> usize {
-        self.replies.bytes.reserve(answers.len());
-        let mut doubtful = Vec::new();
-        for (&index, answer) in jobs.iter().zip(Answers(answers).chain(std::iter::repeat(Answer::Unknown))) {
-            match answer {
-                Answer::Done(reply) => self.finish(index, |replies| replies.bytes.extend_from_slice(reply)),
+    fn take_answers(&mut self, jobs: &[usize], mut answers: Vec<u8>) -> usize {
+        let (start, mut doubtful) = (self.replies.bytes.len(), Vec::new());
+        if start == 0 {
+            self.replies.bytes = answers
+        } else {
+            self.replies.bytes.append(&mut answers)
+        }
+        let (mut answers, mut end) = (Answers(&self.replies.bytes[start..]), start);
+        for &index in jobs {
+            match answers.next().unwrap_or(Answer::Unknown) {
+                Answer::Done(reply) => {
+                    end = self.replies.bytes.len() - answers.0.len();
+                    self.pending[index].reply = Some(end - reply.len()..end);
+                }
                 Answer::Hold => {}
                 Answer::Moved(leader) => {
                     let places = &self.places[self.pending[index].places.clone()];
@@ -276,6 +284,7 @@ impl<'a> Wave<'a> {
                 Answer::Unknown => doubtful.push(index),
             }
         }
+        self.replies.bytes.truncate(end);
         if doubtful.is_empty() {
             return 0;
         }

@@ -2,7 +2,7 @@
 
 use redis::Commands;
 
-use crate::harness::{Node, Reply, encode};
+use crate::harness::{Node, Reply, encode, wait_until};
 
 #[test]
 fn replies_follow_the_protocol_that_hello_chose() {
@@ -33,6 +33,25 @@ fn the_redis_crate_round_trips_binary_values_in_both_protocols() {
     for mut connection in [node.redis(), resp3.get_connection().unwrap()] {
         let () = connection.set(b"\0\r\n", &value).unwrap();
         assert!(connection.get_del::<_, Vec<u8>>(b"\0\r\n").unwrap() == value);
+    }
+}
+
+#[test]
+fn large_values_keep_their_place_in_a_pipeline_whose_client_reads_late() {
+    let node = Node::start(&[]);
+    let (mut client, mut other) = (node.client(), node.client());
+    let value = |kilobytes: usize| (0..kilobytes * 125).map(|number| format!("{number:08}")).collect::<String>();
+    let sizes = [40, 9000, 1, 300];
+    for kilobytes in sizes {
+        assert_eq!(client.call(&format!("SET {kilobytes} {}", value(kilobytes))), "OK");
+    }
+    let requests = sizes.map(|kilobytes| format!("INCR count\r\nGET {kilobytes}\r\n")).concat();
+    client.send_bytes(format!("CLIENT REPLY SKIP\r\nGET 300\r\n{requests}").as_bytes());
+    wait_until("the second value is on its way", || other.call("GET count") == "2");
+    assert_eq!(other.call("SET 9000 changed"), "OK");
+    for (count, kilobytes) in (1..).zip(sizes) {
+        assert_eq!(client.read(), count);
+        assert!(client.read().text() == value(kilobytes), "the value of {kilobytes} kB is wrong");
     }
 }
 
