@@ -362,6 +362,7 @@ impl<'n> Executor<'n> {
         self.note_reads(job, keys);
     }
 
+    /// A write that changes nothing here, such as `HDEL` of a missing key, may still concern a copy that has the key.
     #[inline]
     fn run_write(&mut self, handler: Handler, job: &Job<'_>, keys: &[Key<'_>], reply: &mut Reply) {
         let count_effects = |locks: &Locks<'_>| locks.held().map(|shard| shard.replicator.effects).sum::<u64>();

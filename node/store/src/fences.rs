@@ -143,8 +143,14 @@ impl Store {
             let removed = self.invalidate_key(self.layout.place_in(partition, key), key, selector, journal);
             self.partitions[index].fences.remember(id, removed);
         } else if selector.is_whole_databases() {
+            let mut databases: Vec<_> = (0..DATABASES).filter(|number| selector.databases >> number & 1 == 1).collect();
+            // The empty ones last, since a replica of an earlier release walks the keys that are left for each.
+            databases.sort_by_key(|&database| match self.key_count(partition, database) {
+                0 => u64::MAX,
+                keys => keys,
+            });
             let mut removed = 0;
-            for database in (0..DATABASES).rev().filter(|database| selector.databases >> database & 1 == 1) {
+            for database in databases {
                 removed += self.key_count(partition, database);
                 self.flush(partition, database, journal);
             }
@@ -230,11 +236,15 @@ impl Store {
         self.sweep_place(place, journal);
         let mut removed = 0;
         for database in 0..DATABASES {
-            if selector.reaches(&self.rules, database, bytes)
-                && let Some(spot) = self.find(&self.key(place, database, bytes))
-            {
+            if !selector.reaches(&self.rules, database, bytes) {
+                continue;
+            }
+            let key = self.key(place, database, bytes);
+            if let Some(spot) = self.find(&key) {
                 self.take_invalidated(spot, true, journal);
                 removed += 1;
+            } else {
+                self.confirm_if_absent(&key, journal);
             }
         }
         removed

@@ -1,5 +1,9 @@
 //! What replicas keep, and how they catch up.
 
+use std::collections::BTreeMap;
+
+use epsilon_control::Partitioning;
+
 use crate::harness::{Cluster, Dataset, Flow, Reply, Spec, policy, wait_until};
 
 fn copied_bytes(cluster: &Cluster) -> u64 {
@@ -62,32 +66,25 @@ fn a_policy_lowers_the_factor_of_its_keys_and_a_move_still_keeps_them() {
 fn what_is_removed_on_a_primary_that_lacked_it_does_not_return_with_the_old_one() {
     let policies = policy("cheap", "replication: {factor: 1}");
     let cluster = Cluster::start(Spec { nodes: 2, policies, failover_after_ms: 1500, ..Spec::default() });
-    let tags: Vec<_> = (0..100).map(|tag| format!("{{{tag}}}")).filter(|tag| cluster.primary_of(tag) == 1).collect();
+    // One key in each partition, since anything logged there brings the old primary up to date in all of it.
+    let partitioning = Partitioning::new(Spec::default().partitions).unwrap();
+    let keys = (0..200).map(|key| format!("cheap:{key}")).filter(|key| cluster.primary_of(key) == 1);
+    let keys: BTreeMap<_, _> = keys.map(|key| (partitioning.of_key(key.as_bytes()), key)).collect();
+    let keys: Vec<_> = keys.into_values().collect();
     let mut client = cluster.client(0);
-    let mut for_each_tag = |commands: &[&str]| {
-        client.pipeline(tags.iter().flat_map(|tag| commands.iter().map(move |command| command.replace('#', tag))))
-    };
-    for_each_tag(&[
-        "SET cheap:#a 1",
-        "HSET cheap:#b field 1",
-        "SET cheap:#c 1",
-        "SELECT 1",
-        "SET cheap:#d 1",
-        "SELECT 0",
-    ]);
-    assert_eq!(for_each_tag(&["SET other:# 1", "WAIT 1 0"]).pop().unwrap(), 1);
+    client.pipeline(keys.iter().map(|key| format!("HSET {key} field 1")));
+    assert_eq!(client.call("WAIT 1 0"), 1);
 
     cluster.node(1).freeze();
-    wait_until("the other node leads", || tags.iter().all(|tag| cluster.primary_of(tag) == 0));
-    for_each_tag(&["DEL cheap:#a", "HDEL cheap:#b field", "SET cheap:#c 2 XX"]);
-    assert_eq!(cluster.client(0).pipeline(["SELECT 1", "FLUSHDB"]), ["OK", "OK"]);
+    wait_until("the other node leads", || keys.iter().all(|key| cluster.primary_of(key) == 0));
+    let removals = ["DEL #", "HDEL # field", "SET # 2 XX", "EPSILON.INVALIDATE KEY #"];
+    client.pipeline(keys.iter().zip(removals.iter().cycle()).map(|(key, removal)| removal.replace('#', key)));
     cluster.node(1).thaw();
     cluster.settle();
 
-    assert!(tags.iter().any(|tag| cluster.primary_of(tag) == 1));
-    let reads = ["GET cheap:#a", "HGET cheap:#b field", "GET cheap:#c", "SELECT 1", "GET cheap:#d", "SELECT 0"];
-    for (read, reply) in reads.iter().cycle().zip(for_each_tag(&reads)) {
-        assert!(reply == Reply::Null || reply == "OK", "{read} gave {reply:?}");
+    assert!(keys.iter().any(|key| cluster.primary_of(key) == 1));
+    for (key, removal) in keys.iter().zip(removals.iter().cycle()) {
+        assert_eq!(client.call(&format!("EXISTS {key}")), 0, "{key} is back after {removal}");
     }
 }
 

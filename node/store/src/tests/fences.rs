@@ -59,6 +59,23 @@ impl Node {
     }
 }
 
+#[test]
+fn a_key_that_only_the_replica_has_goes_however_it_is_removed() {
+    let removals: [fn(&mut Node); 3] = [
+        |primary| primary.on(0, b"key", |store, key, effects| assert!(!store.remove(key, effects))),
+        |primary| primary.invalidate(1, Target::Key(b"key"[..].into())),
+        |primary| primary.invalidate(1, Target::All),
+    ];
+    for (number, remove) in removals.into_iter().enumerate() {
+        let [mut primary, mut replica] = [(); 2].map(|()| Node::with_layout(1, 1, AMPLE_BYTES, &[]));
+        replica.set("key");
+        replica.hold_all(Holding::Replica { rank: 1 });
+        remove(&mut primary);
+        primary.effects.0.iter().for_each(|(_, effect)| replica.stores[0].apply(0, effect));
+        assert!(!replica.has("key"), "removal {number}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(64))]
 
