@@ -13,6 +13,7 @@ use epsilon_replication::Access;
 use epsilon_resp::{Batch, Protocol, Reply, Request, frame_length};
 use epsilon_store::Place;
 use tokio::net::TcpStream;
+use tokio::task::coop::consume_budget;
 
 use super::{Port, Replies, Session};
 use crate::execute::{Executor, Job, Verdict};
@@ -48,6 +49,8 @@ pub struct Pipeline<'a> {
     next: usize,
     /// The places before this have been prefetched.
     prefetched: usize,
+    /// The last run ended by sending the output.
+    has_sent: bool,
 }
 
 impl<'a> Pipeline<'a> {
@@ -66,7 +69,7 @@ impl<'a> Pipeline<'a> {
         }
         let commands = &session.client.commands;
         commands.store(commands.load(Relaxed) + batch.len() as u64, Relaxed);
-        Self { input, batch, plan, next: 0, prefetched: 0 }
+        Self { input, batch, plan, next: 0, prefetched: 0, has_sent: false }
     }
 
     /// Where its key is, if it has just one.
@@ -105,6 +108,11 @@ impl<'a> Pipeline<'a> {
                 let caching_was_said = session.caching_was_said;
                 let outlet = socket.filter(|_| replies == Replies::On && !audits_writes);
                 let mut barrier = self.run_keyed(session, end, &mut wave, outlet, output);
+                if std::mem::take(&mut self.has_sent) {
+                    // Nothing else would let the other connections in while this client keeps up.
+                    consume_budget().await;
+                    continue;
+                }
                 if !wave.is_empty() {
                     wave.run(&session.node, session.worker, output.protocol).await;
                     let before_bytes = output.bytes.len();
@@ -251,6 +259,7 @@ impl<'a> Pipeline<'a> {
                 Verdict::Hold | Verdict::Elsewhere(_) => wave.defer(job, places, output.bytes.len()),
             }
         }
+        self.has_sent = executor.has_sent;
         None
     }
 }

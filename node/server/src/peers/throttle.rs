@@ -1,12 +1,15 @@
 //! The pace of a node's full copies. They go in small, even slices, so that no request waits behind a burst.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// Unused allowance piles up for no longer than this, which is what a timer may be late by.
-const MAX_SAVED: Duration = Duration::from_millis(4);
+/// Unused allowance piles up to this, so that a busy thread with long turns still keeps the rate.
+const SAVED_BYTES: f64 = (128 << 10) as f64;
+/// A high rate saves what a timer may be late by, and a low one no more than a tenth of a second.
+const SAVED_SECONDS: RangeInclusive<f64> = 0.004..=0.1;
 
 pub struct Throttle(Mutex<Allowance>);
 
@@ -25,7 +28,8 @@ impl Throttle {
     pub fn allowance_bytes(&self, bytes_per_second: u64, now: Instant) -> i64 {
         let (mut allowance, rate) = (self.0.lock(), bytes_per_second.max(1) as f64);
         let earned_bytes = rate * now.saturating_duration_since(allowance.at).as_secs_f64();
-        allowance.bytes = (allowance.bytes + earned_bytes).min(rate * MAX_SAVED.as_secs_f64());
+        let max_bytes = SAVED_BYTES.clamp(rate * SAVED_SECONDS.start(), rate * SAVED_SECONDS.end());
+        allowance.bytes = (allowance.bytes + earned_bytes).min(max_bytes);
         allowance.at = allowance.at.max(now);
         allowance.bytes.ceil() as i64
     }
@@ -63,8 +67,8 @@ mod tests {
     fn a_rest_saves_up_little_and_a_higher_rate_pays_a_debt_sooner() {
         let start = Instant::now();
         let (throttle, later) = (Throttle::new(start), start + Duration::from_secs(60));
-        assert_eq!(throttle.allowance_bytes(RATE, later), 40_000);
-        assert_eq!(throttle.spend(SLICE_BYTES, RATE), None);
+        assert_eq!(throttle.allowance_bytes(RATE, later), 128 << 10);
+        assert_eq!(throttle.spend((128 << 10) - 8000, RATE), None);
         assert_eq!(throttle.spend(SLICE_BYTES, 1000), Some(later + Duration::from_secs(24)));
         assert!(throttle.allowance_bytes(RATE, later + Duration::from_millis(3)) > 0);
     }
