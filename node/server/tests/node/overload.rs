@@ -130,9 +130,15 @@ fn large_writes_at_once_take_turns_and_readers_that_stall_are_dropped() {
     beside_a_bystander(&node, || {
         let write = format!("SET big:1 {}", "x".repeat(2 * MI));
         thread::scope(|scope| (0..40).for_each(|_| _ = scope.spawn(|| assert_eq!(node.client().call(&write), "OK"))));
-        let mut readers: Vec<_> = (0..40).map(|_| node.client()).collect();
-        readers.iter_mut().for_each(|reader| reader.send_bytes(&encode(&["GET", "big:1"]).repeat(10)));
+        let stall = |request: &[&str]| {
+            let mut readers: Vec<_> = (0..40).map(|_| node.client()).collect();
+            readers.iter_mut().for_each(|reader| reader.send_bytes(&encode(request).repeat(10)));
+            readers
+        };
+        let _holding_whole_values = stall(&["GETRANGE", "big:1", "0", "-1"]);
         wait_until("most are dropped", || node.metric(r#"epsilon_errors_total{category="client""#) >= 30);
+        // The node keeps only what the socket had no room for, so how many of these go depends on the kernel.
+        let _holding_parts = stall(&["GET", "big:1"]);
         assert_eq!(node.client().call("GET big:1").text().len(), 2 * MI);
     });
 }
