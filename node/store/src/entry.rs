@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod block;
+mod copy;
 mod marks;
 
 use std::alloc::{self, Layout};
@@ -14,6 +15,7 @@ use std::slice;
 
 use epsilon_values::{Collection, NewValue, Notes, Value};
 
+use copy::copy_in;
 pub use marks::{Backing, Lane};
 
 /// An entry's share of its table, its eviction queue and the memory of evicted keys.
@@ -95,7 +97,7 @@ impl Entry {
             start.add(key_offset).as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());
             let value_start = start.add(key_offset + key_length).as_ptr();
             match value {
-                NewValue::String(bytes) => value_start.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()),
+                NewValue::String(bytes) => copy_in(bytes, value_start),
                 NewValue::Collection(collection) => {
                     flags |= COLLECTION;
                     value_start.cast::<*mut Collection>().write_unaligned(Box::into_raw(collection));
@@ -149,6 +151,15 @@ impl Entry {
         let (start, length) = self.value_bytes();
         // SAFETY: as in `value`, and `self` is borrowed exclusively.
         (!self.has(COLLECTION)).then(|| unsafe { slice::from_raw_parts_mut(start, length) })
+    }
+
+    /// Returns `false`, and does nothing, unless the value is a string of the same length.
+    #[inline]
+    pub fn overwrite_string(&mut self, new: &[u8]) -> bool {
+        let Some(old) = self.string_mut().filter(|old| old.len() == new.len()) else { return false };
+        // SAFETY: `old` is as long, and borrowed exclusively.
+        unsafe { copy_in(new, old.as_mut_ptr()) };
+        true
     }
 
     pub fn collection_mut(&mut self) -> Option<&mut Collection> {

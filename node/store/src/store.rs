@@ -376,11 +376,7 @@ impl Partition {
 #[inline]
 fn overwrite(entry: &mut Entry, notes: Notes<'_>, value: NewValue<'_>, stamped: bool) {
     let has_room = (!stamped || entry.stamps().is_some()) && notes.is_empty() && entry.notes().is_empty();
-    if let (NewValue::String(new), Some(old)) = (&value, entry.string_mut())
-        && has_room
-        && old.len() == new.len()
-    {
-        return old.copy_from_slice(new);
+    if !matches!(value, NewValue::String(new) if has_room && entry.overwrite_string(new)) {
+        *entry = entry.with_value(notes, value, stamped);
     }
-    *entry = entry.with_value(notes, value, stamped);
 }
