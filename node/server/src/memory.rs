@@ -20,10 +20,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-pub use allocator::{Allocator, resident_bytes};
+pub use allocator::{Allocator, resident_bytes, start_releasing};
 pub use gate::{Gate, Source, admit};
 pub use program::unmap_start_up;
 use reading::Reading;
+use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use crate::node::Node;
@@ -102,7 +103,7 @@ impl Governor {
             return Some(());
         }
         let has_gained = |after: Reading| after.overhead_bytes() + before.step_bytes() / 2 <= before.overhead_bytes();
-        let mut after = self.release().await?;
+        let mut after = self.release(before).await?;
         // Each thread can fill only the holes in its own pages, and in those that nobody owns.
         for _ in 0..self.workers.count().min(MAX_COMPACTIONS) {
             if has_gained(after) {
@@ -110,7 +111,7 @@ impl Governor {
             }
             let compaction = reclaim::compact(self.node.clone(), after.compaction_peak_bytes(gate_bytes));
             self.workers.run_on(self.compactor, compaction).await;
-            after = self.release().await?;
+            after = self.release(after).await?;
             tracing::debug!(?before, ?after, "compacted");
             if !has_gained(after) {
                 self.compactor = (self.compactor + 1) % self.workers.count();
@@ -145,12 +146,18 @@ impl Governor {
         kept_bytes + reading.step_bytes() / 4 < reading.used_bytes
     }
 
-    async fn release(&self) -> Option<Reading> {
-        let release = |worker| self.workers.run_on(worker, async { allocator::release_empty_pages() });
-        futures::future::join_all((0..self.workers.count()).map(release)).await;
+    /// The data threads do it all themselves only when requests would soon wait for it anyway.
+    async fn release(&self, before: Reading) -> Option<Reading> {
+        let is_urgent = before.is_near_ceiling();
+        let release = if is_urgent { allocator::release_empty_pages } else { allocator::disown_empty_pages };
+        let on_worker = |worker| self.workers.run_on(worker, async move { release() });
+        futures::future::join_all((0..self.workers.count()).map(on_worker)).await;
+        if !is_urgent {
+            _ = spawn_blocking(allocator::release_empty_pages).await;
+        }
         if self.had_huge_pages {
             // It walks the page tables, which takes milliseconds for each gigabyte.
-            _ = tokio::task::spawn_blocking(huge_pages::split_partly_released).await;
+            _ = spawn_blocking(huge_pages::split_partly_released).await;
         }
         self.read()
     }

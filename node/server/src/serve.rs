@@ -62,6 +62,7 @@ pub async fn serve(options: Serve) -> Result<()> {
         workers.spawn(|_| upkeep::tend(node.clone(), shards));
     }
     workers.spawn(|_| memory::govern(node.clone(), workers.clone()));
+    memory::start_releasing().context("cannot start the thread that releases memory")?;
 
     tokio::spawn(warming::at_start(node.clone()));
     tokio::spawn(health::watch(node.clone()));

@@ -30,6 +30,7 @@ pub struct Entries {
     len: usize,
 }
 
+const LOOKAHEAD_BUCKETS: usize = 16;
 const EMPTY: Bucket = Bucket { hash: u32::MAX, entry: None };
 
 /// An index is valid until the next insertion, removal or resize.
@@ -209,7 +210,14 @@ impl Iterator for Entries {
 
     fn next(&mut self) -> Option<Entry> {
         self.len = self.len.checked_sub(1)?;
-        self.buckets.find_map(|bucket| bucket.entry)
+        loop {
+            if let Some(Bucket { entry: Some(later), .. }) = self.buckets.as_slice().get(LOOKAHEAD_BUCKETS) {
+                later.prefetch();
+            }
+            if let Some(entry) = self.buckets.next()?.entry {
+                return Some(entry);
+            }
+        }
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

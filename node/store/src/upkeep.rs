@@ -15,7 +15,7 @@ use crate::store::Spot;
 /// The entries that one step looks at: about a hundred microseconds' worth.
 const STEP_ENTRIES: usize = 512;
 /// Freeing an entry waits for memory more than looking at one does.
-const STEPS_PER_FREE: usize = 4;
+const STEPS_PER_FREE: usize = 2;
 /// Fewer, as each may look at many.
 const STEP_EVICTIONS: usize = 128;
 

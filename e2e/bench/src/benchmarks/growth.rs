@@ -16,6 +16,10 @@ use crate::server::{Server, Setup, entries};
 use crate::table::{Table, Target};
 
 const MAX_PAUSE_MS: f64 = 10.0;
+/// So that a node reclaims memory as a full one does, and Valkey still has room to give each key a TTL.
+const FULLNESS: f64 = 0.75;
+/// With few keys, the size of an entry is a rough figure.
+const MIN_BUDGET_BYTES: u64 = 256 << 20;
 const MAX_TIME_TO_EMPTY: Duration = Duration::from_mins(5);
 
 struct Filled {
@@ -28,8 +32,12 @@ struct Filled {
 
 pub fn tenfold(run: &Run) -> Result<Table> {
     let contenders: Vec<_> = [Product::Epsilon, Product::Valkey].into_iter().flat_map(|it| run.contender(it)).collect();
-    let fill_both =
-        |contender: &&Contender| Ok([fill(run, contender, run.keys)?, fill(run, contender, 10 * run.keys)?]);
+    let fill_both = |contender: &&Contender| {
+        let small = fill(run, contender, run.keys, Setup::default().budget_bytes)?;
+        let keys = 10 * run.keys;
+        let budget_bytes = (keys as f64 * small.entry_bytes / FULLNESS) as u64;
+        Ok([small, fill(run, contender, keys, budget_bytes.max(MIN_BUDGET_BYTES))?])
+    };
     let pairs: Vec<[Filled; 2]> = contenders.iter().map(fill_both).collect::<Result<_>>()?;
     let mut table = Table::new(&format!("{} keys", 10 * run.keys), contenders.iter().map(|each| each.product.name()));
     let of_each = |figure: fn(&[Filled; 2]) -> f64| pairs.iter().map(figure).map(Samples::single).collect();
@@ -56,8 +64,8 @@ pub fn tenfold(run: &Run) -> Result<Table> {
 }
 
 /// Over one connection, so that a wait is the server's pause and not a queue behind other clients.
-fn fill(run: &Run, contender: &Contender, keys: u64) -> Result<Filled> {
-    let server = run.start(contender, Setup { budget_bytes: 4 << 30, ..Setup::default() })?;
+fn fill(run: &Run, contender: &Contender, keys: u64, budget_bytes: u64) -> Result<Filled> {
+    let server = run.start(contender, Setup { budget_bytes, ..Setup::default() })?;
     let (start, empty_bytes) = (Instant::now(), server.anonymous_bytes()? as f64);
     let longest_wait = Load { connections: 1, ..SET }.sweep(&server, 0..keys)?.latency(1.0);
     let filling_time = start.elapsed();

@@ -7,6 +7,8 @@ use std::ffi::c_void;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
+use std::time::Duration;
+use std::{io, thread};
 
 use mimalloc::MiMalloc;
 
@@ -22,6 +24,7 @@ unsafe extern "C" {
 
 /// Blocks of this size come straight from the kernel, which can grow one without a copy and takes it back at once.
 const MAPPED_BYTES: usize = 2 << 20;
+const RELEASE_INTERVAL: Duration = Duration::from_millis(700);
 
 /// mimalloc, with a count by which a thread knows when the process may have grown.
 pub struct Allocator;
@@ -126,9 +129,29 @@ fn count(bytes: usize) {
     ALLOCATED_BYTES.set(ALLOCATED_BYTES.get().wrapping_add(bytes));
 }
 
-/// Gives this thread's empty pages, and those that no thread owns, back to the kernel now and not in a second.
+/// Gives this thread's empty pages, and those that no thread owns, back to the kernel now.
+/// It reads every block that the thread has freed since the last time, which after a flush takes far too long.
 pub fn release_empty_pages() {
     mi_collect(true);
+}
+
+/// Leaves this thread's empty pages, but for one of each block size, for any thread to release.
+pub fn disown_empty_pages() {
+    mi_collect(false);
+}
+
+/// Left alone, mimalloc releases empty pages after a second, on whichever thread then allocates. After a flush that would
+/// hold a data thread for a tenth of a second, so a thread of its own gets there first.
+pub fn start_releasing() -> io::Result<()> {
+    let release = || {
+        // A thread that has never allocated has no heap, and its call would do nothing.
+        drop(std::hint::black_box(Box::new(0)));
+        loop {
+            thread::sleep(RELEASE_INTERVAL);
+            release_empty_pages();
+        }
+    };
+    thread::Builder::new().name("releaser".into()).spawn(release).map(drop)
 }
 
 /// The memory that the kernel cannot take back, in a microsecond or two. `None` where there is no `/proc`.

@@ -9,6 +9,8 @@ use super::program::parse_addresses;
 
 /// The allocator's arenas are far larger, and the threads' stacks smaller.
 const MIN_ARENA_BYTES: usize = 16 << 20;
+/// One call may keep its core, and the address space's lock, until it returns.
+const STEP_BYTES: usize = 32 << 20;
 
 /// Whether memory that is touched from now on may come in huge pages.
 pub fn allow(allowed: bool) {
@@ -23,10 +25,14 @@ pub fn allow(allowed: bool) {
 /// all of it until it is split. Advising that memory is cold splits just those.
 pub fn split_partly_released() {
     for arena in arenas(&std::fs::read_to_string("/proc/self/maps").unwrap_or_default()) {
-        #[cfg(target_os = "linux")]
-        // SAFETY: this advice changes no contents, whatever is mapped there by now.
-        unsafe {
-            libc::madvise(std::ptr::without_provenance_mut(arena.start), arena.len(), libc::MADV_COLD);
+        for start in arena.clone().step_by(STEP_BYTES) {
+            #[cfg(target_os = "linux")]
+            // SAFETY: this advice changes no contents, whatever is mapped there by now.
+            unsafe {
+                let bytes = STEP_BYTES.min(arena.end - start);
+                libc::madvise(std::ptr::without_provenance_mut(start), bytes, libc::MADV_COLD);
+            }
+            std::thread::yield_now();
         }
     }
 }

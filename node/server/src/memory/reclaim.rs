@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use epsilon_store::compaction::{Bookmark, Survey};
-use tokio::task::yield_now;
+use tokio::task::{spawn_blocking, yield_now};
 
 use super::allocator::{release_empty_pages, resident_bytes};
 use crate::clock;
@@ -48,7 +48,9 @@ pub async fn compact(node: Arc<Node>, max_resident_bytes: u64) {
             yield_now().await;
         }
     }
-    let mut evacuation = survey.plan((node.configuration.load().memory_bytes / LIMIT_BYTES_PER_MOVE) as usize);
+    let max_moves = (node.configuration.load().memory_bytes / LIMIT_BYTES_PER_MOVE) as usize;
+    // It takes milliseconds for each gigabyte.
+    let mut evacuation = spawn_blocking(move || survey.plan(max_moves)).await.unwrap_or_default();
     if evacuation.is_empty() {
         return;
     }
