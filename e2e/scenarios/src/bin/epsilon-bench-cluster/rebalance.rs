@@ -1,6 +1,7 @@
 //! Latency through the Service, at rest and while 200 MB in two copies spread from three nodes to six.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -11,9 +12,10 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::sleep;
 
-use crate::probe::{Probe, Sample, p99};
+use crate::probe::{PAUSE, Probe, Sample, p99};
 
 const QUIET_REQUESTS: usize = 3000;
+const HEAVY_CLIENTS: usize = 50;
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct P99 {
@@ -21,22 +23,31 @@ pub struct P99 {
     pub moving: Duration,
 }
 
-pub async fn latencies(namespace: &Namespace) -> Result<P99> {
+#[derive(Clone, Copy)]
+pub enum Traffic {
+    /// One client, which pauses between requests.
+    Light,
+    /// Many clients that do not.
+    Heavy,
+}
+
+pub async fn latencies(namespace: &Namespace, traffic: Traffic) -> Result<P99> {
     // All six nodes share one machine's cores here, so they are given a tenth of the rate that each would have alone.
     let spec = json!({"memory": "512Mi", "cpu": "800m", "rebalance": {"bytesPerSecond": "10Mi"}});
     let cache = Cache::start(namespace, spec).await?;
-    let data = Dataset::new("key:", 400_000, 500).store_in(&cache).await?;
-    let probe = Probe::start(cache.connect().await?, move || {
-        let key = data.random_key();
-        if fastrand::u8(..10) == 0 {
-            vec!["SET".into(), key.clone(), data.value_of(&key)]
-        } else {
-            vec!["GET".into(), key]
-        }
-    });
+    let data = Arc::new(Dataset::new("key:", 400_000, 500).store_in(&cache).await?);
+    let (clients, pause) = match traffic {
+        Traffic::Light => (1, Some(PAUSE)),
+        Traffic::Heavy => (HEAVY_CLIENTS, None),
+    };
+    let mut probes = Vec::new();
+    for _ in 0..clients {
+        let data = data.clone();
+        probes.push(Probe::with_pause(pause, cache.connect().await?, move || next_command(&data)));
+    }
 
     let start = Instant::now();
-    probe.await_successes(QUIET_REQUESTS).await?;
+    probes[0].await_successes(QUIET_REQUESTS).await?;
     let quiet = start..Instant::now();
 
     // Pods start and the operator deliberates while nothing moves, and those spells would dilute the figure.
@@ -50,9 +61,14 @@ pub async fn latencies(namespace: &Namespace) -> Result<P99> {
     let meets_arrival =
         |sample: &Sample| arrivals.iter().any(|span| sample.sent < span.end && span.start < sample.answered);
 
-    let samples = probe.into_samples();
+    let samples: Vec<_> = probes.into_iter().flat_map(Probe::into_samples).collect();
     ensure!(samples.iter().all(|sample| sample.succeeded), "a request failed");
     Ok(P99 { quiet: p99(&samples, |sample| quiet.contains(&sample.sent))?, moving: p99(&samples, meets_arrival)? })
+}
+
+fn next_command(data: &Dataset) -> Vec<String> {
+    let key = data.random_key();
+    if fastrand::u8(..10) == 0 { vec!["SET".into(), key.clone(), data.value_of(&key)] } else { vec!["GET".into(), key] }
 }
 
 /// Notes each interval in which a new node gains keys, until it is dropped. The probe adds none, so they were moved.
