@@ -69,10 +69,17 @@ impl<'a> Repository<'a> {
         self.namespace.kubectl(&[&[verb, &files[0], &files[1]], side].concat()).await
     }
 
-    /// `kubectl diff` fails if there is one.
+    /// `kubectl diff` fails if there is one. It reads an object and then tries the manifest on it, so if a status is
+    /// written in between, it has compared two versions. A dry run alone never changes the version.
     async fn ensure_no_diff(&self) -> Result<()> {
         for side in SIDES {
-            self.kubectl("diff", side, [CLUSTER, POLICY]).await?;
+            let diff = eventually("a diff of one version", async || {
+                match self.kubectl("diff", side, [CLUSTER, POLICY]).await {
+                    Err(error) if error.to_string().contains("\n+  resourceVersion:") => Err(error),
+                    diff => Ok(diff),
+                }
+            });
+            diff.await??;
         }
         Ok(())
     }
