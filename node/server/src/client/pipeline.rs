@@ -130,12 +130,12 @@ impl<'a> Pipeline<'a> {
                 }
                 if let Some(job) = barrier {
                     // It may change who the client is.
-                    self.audit(audited..self.next - 1, audits_writes, session, output, start);
+                    self.audit(audited..self.next - 1, audits_writes, session, &output.bytes[start..]);
                     (audited, audited_from) = (self.next - 1, output.bytes.len());
                     commands::run(job, session, output).await;
                 }
             }
-            self.audit(audited..self.next, audits_writes, session, output, audited_from);
+            self.audit(audited..self.next, audits_writes, session, &output.bytes[audited_from..]);
             if replies != Replies::On && !self.is_always_answered(first, session) {
                 output.bytes.truncate(start);
             }
@@ -161,13 +161,13 @@ impl<'a> Pipeline<'a> {
         false
     }
 
-    /// The requests' replies are in `output` from `start` on. A flush is always the last of a run.
+    /// A flush is always the last of a run.
     #[inline]
-    fn audit(&self, requests: Range<usize>, audits_writes: bool, session: &Session, output: &Reply, start: usize) {
+    fn audit(&self, requests: Range<usize>, audits_writes: bool, session: &Session, replies: &[u8]) {
         let Some(last) = self.plan.steps[requests.clone()].last() else { return };
         if audits_writes || last.command.is_some_and(audit::is_flush) {
             let requests = requests.map(|at| (self.plan.steps[at].command, self.batch.request(self.input, at)));
-            audit::record_requests(session, requests, &output.bytes[start..]);
+            audit::record_requests(session, requests, replies);
         }
     }
 
