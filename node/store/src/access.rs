@@ -132,7 +132,7 @@ impl Store {
     pub fn remove(&mut self, key: &Key<'_>, journal: &mut impl Journal) -> bool {
         self.curve.forget(key.place.identity());
         let Some(spot) = self.tidy_and_find(key, journal) else {
-            self.confirm_if_absent(key, journal);
+            log_absence(key, journal);
             return false;
         };
         if self.entry(spot).is_expired(self.now_ms) {
@@ -144,11 +144,10 @@ impl Store {
         true
     }
 
-    /// For a write that found nothing to change. This copy may have been promoted without a key that another still has,
-    /// and that one would serve it again if it came to lead.
+    /// For a write that found nothing to change.
     pub fn confirm_if_absent(&self, key: &Key<'_>, journal: &mut impl Journal) {
         if self.find(key).is_none() {
-            journal.record(key.place.partition, |out| effect::remove_key(key.database, key.bytes, out));
+            log_absence(key, journal);
         }
     }
 
@@ -369,4 +368,10 @@ impl Store {
         };
         Found { value, expires_at_ms: entry.deadline_ms() }
     }
+}
+
+/// This copy may have been promoted without a key that another still has, and that one would serve it again if it came
+/// to lead.
+pub(crate) fn log_absence(key: &Key<'_>, journal: &mut impl Journal) {
+    journal.record(key.place.partition, |out| effect::remove_key(key.database, key.bytes, out));
 }

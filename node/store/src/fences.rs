@@ -11,6 +11,7 @@ use epsilon_control::PartitionId;
 use epsilon_replication::Holding;
 use epsilon_values::DATABASES;
 
+use crate::access::log_absence;
 use crate::departures::Departure;
 use crate::effect::{self, Journal, Lapse};
 use crate::entry::{Backing, Entry};
@@ -244,7 +245,7 @@ impl Store {
                 self.take_invalidated(spot, true, journal);
                 removed += 1;
             } else {
-                self.confirm_if_absent(&key, journal);
+                log_absence(&key, journal);
             }
         }
         removed
