@@ -59,6 +59,20 @@ impl Namespace {
         self.kubernetes.kubectl_with_input(&apply, &manifest.to_string()).await.map(drop)
     }
 
+    /// Gives this namespace a ValidatingAdmissionPolicy, which goes when it does. `action` is `Deny` or `Audit`.
+    pub async fn police(&self, spec: Value, action: &str) -> Result<()> {
+        let (name, metadata) = (&self.name, json!({"ownerReferences": self.as_owner()}));
+        let policy = json!({"metadata": metadata, "spec": spec});
+        let binding = json!({"metadata": metadata, "spec": {
+            "policyName": name,
+            "validationActions": [action],
+            "matchResources": {"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": name}}},
+        }});
+        self.kubernetes.objects(Kind::ADMISSION_POLICY).create(name, policy).await?;
+        self.kubernetes.objects(Kind::ADMISSION_BINDING).create(name, binding).await?;
+        Ok(())
+    }
+
     /// Every child of the cluster with this name. Fails if one is missing.
     pub async fn children_of(&self, cluster: &str) -> Result<Vec<Value>> {
         let mut children = Vec::new();

@@ -194,21 +194,14 @@ struct OperatorWrites<'a>(&'a Namespace);
 
 impl<'a> OperatorWrites<'a> {
     async fn count_in(namespace: &'a Namespace) -> Result<Self> {
-        let (name, metadata) = (&namespace.name, json!({"ownerReferences": namespace.as_owner()}));
         let any = json!({"apiGroups": ["*"], "apiVersions": ["*"], "resources": ["*/*"], "operations": ["*"]});
         let by_operator = format!("request.userInfo.username == '{}'", Operator::USER);
-        let policy = json!({"metadata": metadata, "spec": {
+        let policy = json!({
             "matchConstraints": {"resourceRules": [any]},
             "matchConditions": [{"name": "by-operator", "expression": by_operator}],
             "validations": [{"expression": "false"}],
-        }});
-        let binding = json!({"metadata": metadata, "spec": {
-            "policyName": name,
-            "validationActions": ["Audit"],
-            "matchResources": {"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": name}}},
-        }});
-        namespace.kubernetes.objects(Kind::ADMISSION_POLICY).create(name, policy).await?;
-        namespace.kubernetes.objects(Kind::ADMISSION_BINDING).create(name, binding).await?;
+        });
+        namespace.police(policy, "Audit").await?;
         Ok(Self(namespace))
     }
 

@@ -67,19 +67,12 @@ async fn changes_memory(namespace: &Namespace, cache: &Cache<'_>, mebibytes: u64
 }
 
 async fn refuse_resizes(namespace: &Namespace, probed_pod: &str) -> Result<()> {
-    let (name, metadata) = (&namespace.name, json!({"ownerReferences": namespace.as_owner()}));
     let resize = json!({"apiGroups": [""], "apiVersions": ["v1"], "resources": ["pods/resize"], "operations": ["*"]});
-    let policy = json!({"metadata": metadata, "spec": {
+    let policy = json!({
         "matchConstraints": {"resourceRules": [resize]},
         "validations": [{"expression": "false", "message": "no resizing here"}],
-    }});
-    let binding = json!({"metadata": metadata, "spec": {
-        "policyName": name,
-        "validationActions": ["Deny"],
-        "matchResources": {"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": name}}},
-    }});
-    namespace.kubernetes.objects(Kind::ADMISSION_POLICY).create(name, policy).await?;
-    namespace.kubernetes.objects(Kind::ADMISSION_BINDING).create(name, binding).await?;
+    });
+    namespace.police(policy, "Deny").await?;
     eventually("resizes to be refused", async || {
         let probe = ["patch", "pod", probed_pod, "--subresource=resize", "--dry-run=server", "--patch={}"];
         let answer = namespace.kubectl(&probe).await.unwrap_or_else(|error| format!("{error:#}"));
