@@ -41,6 +41,10 @@ impl Outbox {
         self.trays.contains_key(&peer)
     }
 
+    pub fn has_copies_for(&self, peer: NodeId) -> bool {
+        self.trays.get(&peer).is_some_and(|tray| !tray.copies.is_empty())
+    }
+
     pub fn next_round(&mut self) -> Round {
         self.last_round += 1;
         self.last_round

@@ -224,6 +224,11 @@ impl Replicator {
         }
     }
 
+    /// Whether a full copy to `peer` is under way, or waits to begin.
+    pub fn is_copying_to(&self, peer: NodeId) -> bool {
+        self.outbox.has_copies_for(peer)
+    }
+
     /// Appends all that this node is asking of the operator at present.
     pub fn signals(&self, signals: &mut Vec<Signal>) {
         self.partitions.iter().for_each(|partition| partition.signals(self.config.patience_ms, signals));

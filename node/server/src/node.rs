@@ -86,6 +86,8 @@ pub struct Node {
     pub configuration: ArcSwap<Configuration>,
     /// A map, settings or a follower's answer has arrived, or the disk has written, so a request that waits may go on.
     pub progress: Notify,
+    /// A map or settings have been put in force.
+    updated: Notify,
     /// Keeps two operators' maps and settings from being applied at once.
     updating: Mutex<()>,
     this: Weak<Self>,
@@ -163,6 +165,7 @@ impl Node {
             map: ArcSwap::default(),
             configuration: ArcSwap::from_pointee(configuration),
             progress: Notify::new(),
+            updated: Notify::new(),
             updating: Mutex::new(()),
             this: this.clone(),
             main_thread: Handle::current(),
@@ -199,22 +202,28 @@ impl Node {
     }
 
     /// Waits for at most `patience` until `condition` holds, looking again at each [`progress`](Self::progress).
-    pub async fn wait_until(&self, patience: Duration, mut condition: impl FnMut() -> bool) -> bool {
-        let wait = async {
-            loop {
-                let progress = self.progress.notified();
-                if condition() {
-                    return;
-                }
-                progress.await;
-            }
-        };
-        tokio::time::timeout(patience, wait).await.is_ok()
+    pub async fn wait_until(&self, patience: Duration, condition: impl FnMut() -> bool) -> bool {
+        tokio::time::timeout(patience, await_condition(&self.progress, condition)).await.is_ok()
+    }
+
+    /// Waits until the map and the settings meet `condition`. Replication's traffic does not wake it.
+    pub async fn await_update(&self, condition: impl FnMut() -> bool) {
+        await_condition(&self.updated, condition).await;
     }
 
     /// Waits until the peers have acted on what this node has told them over the bus.
     pub async fn settle_bus(&self) {
         let patience = self.configuration.load().lease();
         self.bus.settle(patience).await;
+    }
+}
+
+async fn await_condition(news: &Notify, mut condition: impl FnMut() -> bool) {
+    loop {
+        let next = news.notified();
+        if condition() {
+            return;
+        }
+        next.await;
     }
 }

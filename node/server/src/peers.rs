@@ -30,6 +30,7 @@ pub use heartbeat::beat;
 pub use internal::{Cluster, serve_internal};
 pub use outgoing::Outgoing;
 pub use peer::{Peer, Presence};
+pub use throttle::pace_copies;
 
 use crate::clock;
 

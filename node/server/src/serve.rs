@@ -20,7 +20,7 @@ use crate::client::{Port, serve_client};
 use crate::disk::{self, DiskTier};
 use crate::node::{Addresses, Blueprint, Node};
 use crate::options::{Membership, Serve};
-use crate::peers::{Cluster, beat, serve_internal};
+use crate::peers::{Cluster, beat, pace_copies, serve_internal};
 use crate::tls::Tls;
 use crate::workers::Workers;
 use crate::{alone, events, health, http, memory, upkeep, warming};
@@ -141,6 +141,7 @@ fn join(
     node.peers.credentials.store(Some(load()?));
     let cluster = Arc::new(Cluster::new(node.clone(), workers.clone()));
     workers.spawn(|_| beat(cluster.clone()));
+    workers.spawn(|_| pace_copies(cluster.clone()));
     let (served, node) = (cluster.clone(), node.clone());
     accept(listener, workers.clone(), move |socket, _| serve_internal(served.clone(), socket));
     // The kubelet swaps renewed certificates in under the running process.

@@ -5,17 +5,27 @@ use std::time::{Duration, Instant};
 
 use crate::clock;
 use crate::node::Node;
+use crate::workers::Alarm;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// A turn is one step, so that a request waits little. On a busy thread that would not keep up, so it may last this
 /// part of the time that the others have just had.
 const BUSY_SHARE: u32 = 4;
 const MAX_TURN: Duration = Duration::from_millis(1);
+/// A new map leaves keys to refile and copies to free, and nobody waits for either. For this long the thread rests
+/// between steps, so that most requests find it free. What is left after that gets all its spare time.
+const SETTLING: Duration = Duration::from_millis(500);
+const REST: Duration = Duration::from_millis(1);
 
 pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
-    let mut turn = Duration::ZERO;
+    let (mut turn, mut epoch, mut settled_at) = (Duration::ZERO, node.map.load().epoch, Instant::now());
+    let mut alarm = Alarm::default();
     loop {
         let (began, chores) = (Instant::now(), node.chores.notified());
+        let latest_epoch = node.map.load().epoch;
+        if std::mem::replace(&mut epoch, latest_epoch) != latest_epoch {
+            settled_at = began + SETTLING;
+        }
         let mut more = step(&node, &shards);
         while more && began.elapsed() < turn {
             more = step(&node, &shards);
@@ -23,7 +33,10 @@ pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
         if shards.contains(&0) {
             node.hot_keys.tend(&node.configuration.load(), clock::uptime_ms());
         }
-        if more {
+        if more && began < settled_at {
+            alarm.sleep(REST).await;
+            turn = Duration::ZERO;
+        } else if more {
             let yielded = Instant::now();
             tokio::task::yield_now().await;
             turn = (yielded.elapsed() / BUSY_SHARE).min(MAX_TURN);

@@ -23,8 +23,7 @@ const PARTITIONS_AT_ONCE: usize = 8;
 
 /// The node is not Ready before this has ended.
 pub async fn at_start(node: Arc<Node>) {
-    let is_placed = || node.configuration.load().known && node.state() == Some(MemberState::Ready);
-    while !node.wait_until(Duration::from_secs(60), is_placed).await {}
+    node.await_update(|| node.configuration.load().known && node.state() == Some(MemberState::Ready)).await;
     let (settings, started) = (node.configuration.load().settings.clone(), Instant::now());
     for policy in &settings.policies {
         let Some(Preparation::FromDisk { timeout_ms }) = policy.warmup else { continue };

@@ -1,10 +1,15 @@
 //! The data threads. Each runs one event loop, and a connection stays on the thread that it was given to.
 
+mod alarm;
+mod time_slice;
+
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::runtime::{Builder, Handle};
 use tokio::task::JoinHandle;
+
+pub use alarm::Alarm;
 
 pub struct Workers {
     handles: Vec<Handle>,
@@ -17,7 +22,10 @@ impl Workers {
         let start = |index: usize| {
             let runtime = Builder::new_current_thread().enable_all().build()?;
             let handle = runtime.handle().clone();
-            let run = move || runtime.block_on(std::future::pending::<()>());
+            let run = move || {
+                time_slice::shorten();
+                runtime.block_on(std::future::pending::<()>());
+            };
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(run).map(|_| handle)
         };
         Ok(Self { handles: (0..count).map(start).collect::<io::Result<_>>()?, next: 0.into() })

@@ -49,8 +49,7 @@ impl Node {
             self.failovers.fetch_add(1, Relaxed);
             stale_copies::drop_all(self);
         }
-        self.events.review();
-        self.progress.notify_waiters();
+        self.announce_update();
         true
     }
 
@@ -95,9 +94,14 @@ impl Node {
         }
         let capacity_bytes = self.cluster_capacity_bytes();
         self.each_shard().for_each(|mut shard| shard.store.set_cluster_capacity(capacity_bytes));
-        self.events.review();
-        self.progress.notify_waiters();
+        self.announce_update();
         Ok(())
+    }
+
+    fn announce_update(&self) {
+        self.events.review();
+        self.updated.notify_waiters();
+        self.progress.notify_waiters();
     }
 
     fn cluster_capacity_bytes(&self) -> u64 {

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::{ReadHalf, WriteHalf};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::throttle::Waiter;
 use super::{Cluster, Outgoing, Peer, Presence, REDIAL_PAUSE};
 use crate::clock;
 use crate::memory::{self, Source};
@@ -91,13 +92,6 @@ struct Session<'a> {
     pongs: Mutex<Option<Pong>>,
 }
 
-/// A shard's copy that waits for the throttle.
-#[derive(Clone, Copy)]
-struct Throttled {
-    shard: usize,
-    until: Instant,
-}
-
 impl Session<'_> {
     async fn receive(&self, reader: ReadHalf<Stream>) -> Result<(), LinkError> {
         let mut reader = FrameReader::new(reader);
@@ -156,13 +150,12 @@ impl Session<'_> {
         let node = &self.cluster.node;
         let mut outgoing = Outgoing::new(writer);
         let mut next_ping = std::pin::pin!(sleep_until(Instant::now()));
-        let (mut said_full, mut throttled) = (false, None);
+        let mut said_full = false;
         loop {
             let ping_due = tokio::select! {
                 biased;
                 () = &mut next_ping => true,
                 () = self.peer.wake.notified() => false,
-                () = self.resume_copying(&mut throttled) => continue,
             };
             let full = self.cluster.is_full.load(Relaxed);
             let mut is_empty = true;
@@ -173,7 +166,7 @@ impl Session<'_> {
                     next_ping.as_mut().reset(Instant::now() + node.peers.ping_interval());
                 }
                 self.pongs.lock().take().into_iter().for_each(|pong| Message::Pong(pong).encode(out));
-                self.gather_letters(&mut throttled, out);
+                self.gather_letters(out);
                 is_empty = out.len() == start;
             });
             let large = outgoing.bytes.len() >= FRAME_BYTES / 4;
@@ -187,15 +180,7 @@ impl Session<'_> {
         }
     }
 
-    /// Only the session that used up the allowance waits for more. The others try again at the next tick.
-    async fn resume_copying(&self, throttled: &mut Option<Throttled>) {
-        let Some(Throttled { shard, until }) = *throttled else { return std::future::pending().await };
-        sleep_until(until).await;
-        *throttled = None;
-        self.peer.wake_session(1 << shard);
-    }
-
-    fn gather_letters(&self, throttled: &mut Option<Throttled>, out: &mut Vec<u8>) {
+    fn gather_letters(&self, out: &mut Vec<u8>) {
         let (node, throttle, now_ms) = (&self.cluster.node, &self.cluster.throttle, clock::unix_ms());
         let bytes_per_second = node.configuration.load().settings.copy_bytes_per_second;
         let woken = self.peer.take_woken_shards();
@@ -208,8 +193,10 @@ impl Session<'_> {
             let (store, replicator) = shard.halves();
             replicator.transmit(self.peer.id, store, &mut allowance_bytes, max_bytes, out);
             if allowance_bytes != granted_bytes {
-                let until = throttle.spend(granted_bytes - allowance_bytes, bytes_per_second);
-                *throttled = until.map(|until| Throttled { shard: number, until });
+                throttle.spend(granted_bytes - allowance_bytes);
+            }
+            if allowance_bytes <= 0 && replicator.is_copying_to(self.peer.id) {
+                throttle.enqueue(Waiter { peer: self.peer.id, shard: number });
             }
             if out.len() >= max_bytes {
                 self.peer.wake_session(1 << number);
