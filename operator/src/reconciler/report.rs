@@ -1,10 +1,12 @@
 //! A cluster's status.
 
 mod health;
+mod progress;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, HashMap};
+use std::time::Instant;
 
 use epsilon_control::report::PolicyUsage;
 use epsilon_control::{MemberState, Ordinal};
@@ -40,6 +42,7 @@ pub struct Scene<'a> {
 #[derive(Default)]
 pub struct Reporter {
     figures: Paced<Figures>,
+    progress: progress::Pace,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -92,7 +95,7 @@ impl Reporter {
             status.nodes = nodes(scene.pods, standing, &previous.nodes, zone_of);
             self.show_figures(scene.pods, standing, &mut status);
         }
-        Some(status)
+        Some(self.progress.offer(status, previous, Instant::now()))
     }
 
     fn show_figures(&mut self, pods: &[PodFacts], standing: &Standing, status: &mut CacheClusterStatus) {
@@ -124,7 +127,7 @@ impl Reporter {
                 .as_ref()
                 .map(|scaling| (scaling.memory_percent, scaling.estimated_hit_ratio_gain_percent)),
         };
-        let shown = self.figures.offer(latest, std::time::Instant::now()).clone();
+        let shown = self.figures.offer(latest, Instant::now()).clone();
         (status.memory, status.disk, status.hit_ratio) = (shown.memory, shown.disk, shown.hit_ratio);
         for (pod, node) in pods.iter().zip(&mut status.nodes) {
             node.corrupt_entries = shown.corrupt_entries.get(&pod.ordinal).map(|count| count.cast_signed());

@@ -7,11 +7,13 @@ use crate::conditions::{Activity, Health};
 use crate::conductor::Standing;
 use crate::pods::FailureKind;
 
+pub const REBALANCING: &str = "Rebalancing";
+
 /// The phase is for `kubectl get`.
 pub fn with_phase(scene: &Scene<'_>, was_ready: bool) -> (Health, String) {
     let health = judge(scene, was_ready);
     let phase = match (health.reason, scene.standing) {
-        ("Rebalancing", Some(standing)) => format!("Rebalancing {}%", standing.summary.progress_percent),
+        (REBALANCING, Some(standing)) => format!("{REBALANCING} {}%", standing.summary.progress_percent),
         (reason, _) if health.activity == Activity::Stalled => format!("Stalled: {reason}"),
         (reason, _) => reason.to_owned(),
     };
@@ -58,7 +60,7 @@ fn judge(scene: &Scene<'_>, was_ready: bool) -> Health {
             Health::reconciling("RollingOut", format!("{} pods have yet to be restarted", scene.outdated_pods))
         }
         () if summary.moving > 0 => {
-            Health::reconciling("Rebalancing", format!("{} partitions are moving", summary.moving))
+            Health::reconciling(REBALANCING, format!("{} partitions are moving", summary.moving))
         }
         () if scene.resizing => Health::reconciling("Resizing", "The pods' memory is changing in place"),
         () if !(summary.settled && pods_ready && configured) => {
