@@ -14,7 +14,7 @@ use clap::{Parser, ValueEnum};
 use epsilon_scenarios::{Namespace, scenario_alone};
 
 use crate::failover::Fault;
-use crate::rebalance::Traffic;
+use crate::rebalance::{Data, Traffic};
 
 /// Measures failover, rebalancing, L1 and the operator on the local Kubernetes. Prints Markdown.
 #[derive(Parser)]
@@ -43,6 +43,8 @@ enum Benchmark {
     Rebalance,
     /// The same with 50 clients that do not pause
     BusyRebalance,
+    /// The same with one client and next to no data: the floor that this machine sets
+    TokenRebalance,
     /// Latency of a hot key on a node that does not own it
     L1,
     /// The operator's memory and reaction time, with many clusters that have no nodes
@@ -59,8 +61,9 @@ fn main() -> Result<()> {
             Benchmark::Host => {
                 print_outage(rounds, Fault::HostWithLeader, "losing a host with the leading operator", "15 s")?;
             }
-            Benchmark::Rebalance => print_rebalance(rounds, Traffic::Light, "p99 at rest")?,
-            Benchmark::BusyRebalance => print_rebalance(rounds, Traffic::Heavy, "p99 of 50 busy clients")?,
+            Benchmark::Rebalance => print_rebalance(rounds, Traffic::Light, Data::Full, "p99 at rest")?,
+            Benchmark::BusyRebalance => print_rebalance(rounds, Traffic::Heavy, Data::Full, "p99 of 50 busy clients")?,
+            Benchmark::TokenRebalance => print_rebalance(rounds, Traffic::Light, Data::Token, "p99 with little data")?,
             Benchmark::Operator => print_operator(rounds, clusters)?,
             Benchmark::L1 => {
                 let p99s = repeat(rounds, hot_key::latency)?;
@@ -81,8 +84,8 @@ fn print_outage(rounds: u16, fault: Fault, cause: &str, target: &str) -> Result<
     Ok(())
 }
 
-fn print_rebalance(rounds: u16, traffic: Traffic, quiet: &str) -> Result<()> {
-    let p99s = repeat(rounds, async |namespace| rebalance::latencies(namespace, traffic).await)?;
+fn print_rebalance(rounds: u16, traffic: Traffic, data: Data, quiet: &str) -> Result<()> {
+    let p99s = repeat(rounds, async |namespace| rebalance::latencies(namespace, traffic, data).await)?;
     print_row(quiet, p99s.iter().map(|p99| p99.quiet.as_secs_f64() * 1e3), " ms", "");
     print_row("p99 as data moves from 3 nodes to 6", p99s.iter().map(|p99| p99.moving.as_secs_f64() * 1e3), " ms", "");
     print_row("the ratio of the two", p99s.iter().map(|p99| p99.moving.div_duration_f64(p99.quiet)), "", "2");

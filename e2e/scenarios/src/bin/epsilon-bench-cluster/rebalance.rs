@@ -17,6 +17,8 @@ use crate::probe::{PAUSE, Probe, Sample, p99};
 const QUIET_REQUESTS: usize = 3000;
 const HEAVY_CLIENTS: usize = 50;
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
+/// No key has arrived for this long, so the copies are likely done.
+const LULL: Duration = Duration::from_secs(1);
 
 pub struct P99 {
     pub quiet: Duration,
@@ -31,11 +33,23 @@ pub enum Traffic {
     Heavy,
 }
 
-pub async fn latencies(namespace: &Namespace, traffic: Traffic) -> Result<P99> {
+#[derive(Clone, Copy)]
+pub enum Data {
+    Full,
+    /// A hundredth of the keys at a hundredth of the rate. What is left is the cost of all else that a scale-out sets
+    /// going on this machine.
+    Token,
+}
+
+pub async fn latencies(namespace: &Namespace, traffic: Traffic, data: Data) -> Result<P99> {
     // All six nodes share one machine's cores here, so they are given a tenth of the rate that each would have alone.
-    let spec = json!({"memory": "512Mi", "cpu": "800m", "rebalance": {"bytesPerSecond": "10Mi"}});
+    let (keys, rate) = match data {
+        Data::Full => (400_000, "10Mi"),
+        Data::Token => (4000, "100Ki"),
+    };
+    let spec = json!({"memory": "512Mi", "cpu": "800m", "rebalance": {"bytesPerSecond": rate}});
     let cache = Cache::start(namespace, spec).await?;
-    let data = Arc::new(Dataset::new("key:", 400_000, 500).store_in(&cache).await?);
+    let data = Arc::new(Dataset::new("key:", keys, 500).store_in(&cache).await?);
     let (clients, pause) = match traffic {
         Traffic::Light => (1, Some(PAUSE)),
         Traffic::Heavy => (HEAVY_CLIENTS, None),
@@ -54,7 +68,7 @@ pub async fn latencies(namespace: &Namespace, traffic: Traffic) -> Result<P99> {
     cache.edit(json!({"replicas": 6})).await?;
     let arrivals = Mutex::default();
     tokio::select! {
-        settled = cache.await_settled() => settled?,
+        settled = await_end(&cache, &arrivals) => settled?,
         watched = try_join_all((3..6).map(|ordinal| record_arrivals(&cache, ordinal, &arrivals))) => drop(watched?),
     }
     let arrivals = arrivals.into_inner();
@@ -69,6 +83,16 @@ pub async fn latencies(namespace: &Namespace, traffic: Traffic) -> Result<P99> {
 fn next_command(data: &Dataset) -> Vec<String> {
     let key = data.random_key();
     if fastrand::u8(..10) == 0 { vec!["SET".into(), key.clone(), data.value_of(&key)] } else { vec!["GET".into(), key] }
+}
+
+/// Leaves the API server alone while keys arrive, as it is while the quiet figure is taken.
+async fn await_end(cache: &Cache<'_>, arrivals: &Mutex<Vec<Range<Instant>>>) -> Result<()> {
+    eventually("keys to arrive, and then no more", async || {
+        ensure!(arrivals.lock().last().is_some_and(|span| span.end.elapsed() > LULL));
+        Ok(())
+    })
+    .await?;
+    cache.await_settled().await
 }
 
 /// Notes each interval in which a new node gains keys, until it is dropped. The probe adds none, so they were moved.
