@@ -12,7 +12,7 @@ const INTERVAL: Duration = Duration::from_millis(100);
 /// part of the time that the others have just had.
 const BUSY_SHARE: u32 = 4;
 const MAX_TURN: Duration = Duration::from_millis(1);
-/// A new map leaves keys to refile and copies to free, and nobody waits for either. For this long the thread rests
+/// A new map leaves keys to refile and copies to free, and no client waits for either. For this long the thread rests
 /// between steps, so that most requests find it free. What is left after that gets all its spare time.
 const SETTLING: Duration = Duration::from_millis(500);
 const REST: Duration = Duration::from_millis(1);
@@ -33,16 +33,18 @@ pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
         if shards.contains(&0) {
             node.hot_keys.tend(&node.configuration.load(), clock::uptime_ms());
         }
-        if more && began < settled_at {
-            alarm.sleep(REST).await;
-            turn = Duration::ZERO;
-        } else if more {
+        if more && began >= settled_at {
             let yielded = Instant::now();
             tokio::task::yield_now().await;
             turn = (yielded.elapsed() / BUSY_SHARE).min(MAX_TURN);
         } else {
-            _ = tokio::time::timeout(INTERVAL, chores).await;
             turn = Duration::ZERO;
+            tokio::select! {
+                () = alarm.sleep(REST), if more => {}
+                () = tokio::time::sleep(INTERVAL) => {}
+                // Somebody waits for these.
+                () = chores => settled_at = began,
+            }
         }
     }
 }

@@ -151,6 +151,7 @@ mod tests {
             let mut turns = Vec::new();
             while turns.len() < 7 {
                 let waiter: Waiter = woken.recv().await.unwrap();
+                assert!(throttle.allowance_bytes(RATE, Instant::now()) > 0);
                 turns.push(waiter.peer.ordinal);
                 if waiter.peer.ordinal != 1 {
                     throttle.spend(SLICE_BYTES);
