@@ -275,6 +275,13 @@ impl Driver {
                 let pod = names::pod(&self.key.name, node.ordinal);
                 ("NodeRelieved", format!("{pod} fails too many requests: its replicas lead until it has recovered"))
             }
+            Notice::NoSpare { node } => {
+                let pod = names::pod(&self.key.name, node.ordinal);
+                (
+                    "NoSpare",
+                    format!("No spare pod started in time, so the other nodes evict keys to take those of {pod}"),
+                )
+            }
             Notice::MapRebuilt => {
                 ("MapRebuilt", "The stored partition map was lost, and was rebuilt from the nodes".to_owned())
             }

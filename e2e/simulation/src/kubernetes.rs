@@ -114,7 +114,8 @@ impl Kubernetes {
     pub fn publish(&mut self) {
         let describe = |(&ordinal, pod): (&Ordinal, &Pod)| {
             let (zone, host) = (format!("zone-{}", ordinal % 3), format!("host-{ordinal}"));
-            (ordinal, coordinator::Pod { zone, host, ready: pod.ready, outdated: pod.template != self.template })
+            let (ready, outdated) = (pod.ready, pod.template != self.template);
+            (ordinal, coordinator::Pod { zone, host, ready, outdated, broken: false, has_time_to_stop: pod.deleted })
         };
         self.history.push(Rc::new(Facts {
             turn: self.history.len(),

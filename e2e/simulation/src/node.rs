@@ -168,7 +168,8 @@ impl Node {
     }
 
     fn send_report(&self, operator: Socket, around: &mut Surroundings) {
-        let report = Report { clock_ms: self.clock_ms, usage: Some(Usage::default()), ..self.reported.clone() };
+        let usage = Usage { budget_bytes: 100, used_bytes: 100 * u64::from(around.setup.is_full), ..Usage::default() };
+        let report = Report { clock_ms: self.clock_ms, usage: Some(usage), ..self.reported.clone() };
         around.send(operator, Packet::ToOperator(ToOperator::Report(report)));
     }
 

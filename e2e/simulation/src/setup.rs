@@ -29,6 +29,8 @@ pub struct Setup {
     pub copy_bytes_per_tick: i64,
     /// The factor of the policy that keeps fewer copies than the cluster.
     pub thin_factor: u8,
+    /// The nodes report that they are full, so single copies move to spare pods.
+    pub is_full: bool,
 }
 
 impl Setup {
@@ -54,6 +56,7 @@ impl Setup {
             max_log_bytes: if weather == Calm { 1 << 20 } else { agenda.pick(&[400, 3000, 1 << 20]) },
             copy_bytes_per_tick: agenda.pick(&[40, 200, 10_000]),
             thin_factor: agenda.pick(&[1, 2]),
+            is_full: agenda.random.bool(),
         }
     }
 }

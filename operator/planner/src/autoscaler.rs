@@ -14,6 +14,7 @@ mod tests;
 use epsilon_control::report::Usage;
 
 use forecast::Forecast;
+pub(crate) use shortfall::USABLE_PERCENT;
 pub use shortfall::{Shortfall, unevictable_fits};
 
 /// How many times the present size the gain is estimated for. A working set that is read in a loop gains nothing until

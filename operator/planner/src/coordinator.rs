@@ -10,7 +10,7 @@
 //!
 //! 1. `roster`: which nodes are up, down or gone.
 //! 2. `sizing`: how many nodes there should be, and which is next to restart.
-//! 3. `seating`: where each partition should end up.
+//! 3. `seating`: where each partition should end up; `spares` if it needs a pod to stay on meanwhile.
 //! 4. `repair`: what the nodes' signals and failures do to each partition; `restore` if only volumes still have it.
 //! 5. `moves`: each partition's next step towards its target.
 //! 6. `membership`: which nodes are Ready, and which may stop.
@@ -24,6 +24,7 @@ mod restore;
 mod roster;
 mod seating;
 mod sizing;
+mod spares;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -36,6 +37,7 @@ use epsilon_control::report::{Report, Signal, SignalKind, Usage};
 use epsilon_control::{NodeId, Ordinal};
 
 pub use record::Record;
+pub use spares::{AwaitedSpare, Spare};
 pub use summary::Summary;
 
 use moves::Mover;
@@ -64,6 +66,10 @@ pub struct Pod {
     pub ready: bool,
     /// It has to be restarted to match the spec.
     pub outdated: bool,
+    /// Its image or its container fails.
+    pub broken: bool,
+    /// It has been deleted, with more of its grace period left than handing off its data takes.
+    pub has_time_to_stop: bool,
 }
 
 pub type Pods = BTreeMap<Ordinal, Pod>;
@@ -92,6 +98,10 @@ pub enum Notice {
     },
     MapRebuilt,
     Relieved {
+        node: NodeId,
+    },
+    /// The node's partitions go to others that have no room for them.
+    NoSpare {
         node: NodeId,
     },
 }
@@ -176,7 +186,8 @@ impl Coordinator {
             membership::admit(&mut next, &mut scene);
             sizing::choose_restart(&mut next, &scene);
             seating::reseat(&mut next, &scene);
-            notices = advance_partitions(&mut next, &scene);
+            notices = spares::revise(&mut next, &scene);
+            notices.extend(advance_partitions(&mut next, &scene));
             let newly_relieved = next.relieved.filter(|&node| self.stored.relieved != Some(node));
             notices.extend(newly_relieved.map(|node| Notice::Relieved { node }));
             membership::grade(&mut next, &self.stored, &scene);

@@ -14,6 +14,7 @@ pub mod warmup;
 
 pub use disruption_budget::disruption_budget;
 pub use network_policy::network_policy;
+pub use pod::has_time_to_stop;
 pub use secret::connection_secret;
 pub use service::{client_service, headless_service};
 pub use statefulset::{statefulset, template_hash};

@@ -2,6 +2,7 @@
 
 use epsilon_control::INTERNAL_PORT;
 use epsilon_crds::ValidCluster;
+use jiff::Timestamp;
 use k8s_openapi::DeepMerge;
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
 use serde::Deserialize;
@@ -18,6 +19,8 @@ const TLS_VOLUME: &str = "internal-tls";
 const TLS_DIRECTORY: &str = "/var/run/epsilon/internal-tls";
 /// What a stopping node is given beyond the time to copy its data.
 const STOP_SECONDS: u64 = 30;
+/// The part of that which may go to waiting for a spare.
+const SPARE_SECONDS: i64 = 20;
 const MAX_GRACE_SECONDS: u64 = 3600;
 const DATA_DIRECTORY: &str = "/data";
 /// Any group would do: the kubelet gives it the volume, and adds it to the process, whatever its UID.
@@ -63,6 +66,11 @@ pub(super) fn certificate_secret(cluster: &ValidCluster) -> Option<String> {
 fn grace_seconds(cluster: &ValidCluster) -> i64 {
     let held_bytes = cluster.memory_bytes + cluster.l3.as_ref().map_or(0, |l3| l3.size_bytes);
     (STOP_SECONDS + 2 * held_bytes.div_ceil(cluster.copy_bytes_per_second)).min(MAX_GRACE_SECONDS) as i64
+}
+
+/// Whether a pod that will be killed then could wait a little longer, and still hand off single copies.
+pub fn has_time_to_stop(cluster: &ValidCluster, killed_at: Timestamp, now: Timestamp) -> bool {
+    killed_at.duration_since(now).as_secs() > grace_seconds(cluster) - SPARE_SECONDS
 }
 
 /// A merge adds containers at the end, so the node's is the first.
@@ -226,5 +234,13 @@ mod tests {
         assert!(node["env"].as_array().unwrap().contains(&json!({"name": "CACHE_DATA_DIR", "value": "/data"})));
         let pods = [pod(false, json!({})), pod(true, json!({})), pod(false, json!({"fsGroup": 7}))];
         assert_eq!(pods.map(|mut pod| pod["securityContext"]["fsGroup"].take()), [json!(65532), Value::Null, json!(7)]);
+    }
+
+    #[test]
+    fn a_stopping_pod_has_time_for_the_first_twenty_seconds_of_a_whole_grace_period() {
+        let cluster = shop(json!({"memory": "1Gi", "rebalance": {"bytesPerSecond": "100Mi"}}));
+        let has_time = |left| has_time_to_stop(&cluster, Timestamp::from_second(left).unwrap(), Timestamp::UNIX_EPOCH);
+        assert_eq!(grace_seconds(&cluster), 52);
+        assert_eq!([52, 33, 32, 15, -1].map(has_time), [true, true, false, false, false]);
     }
 }

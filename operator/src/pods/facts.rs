@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use epsilon_control::Ordinal;
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{
     ContainerStateTerminated, ContainerStatus, Pod, PodCondition, PodStatus, ResourceRequirements,
 };
@@ -26,6 +27,8 @@ pub struct PodFacts {
     pub host: Option<String>,
     pub ready: bool,
     pub terminating: bool,
+    /// The end of a terminating pod's grace period.
+    pub killed_at: Option<Timestamp>,
     /// Its containers have stopped for good, as after an eviction by the kubelet.
     pub ended: bool,
     /// It has no controller, as while its StatefulSet is being replaced.
@@ -72,6 +75,11 @@ pub enum FailureKind {
 }
 
 impl FailureKind {
+    /// Whether the pod has found a host, and cannot run there.
+    pub fn is_of_container(self) -> bool {
+        !matches!(self, Self::Unschedulable | Self::VolumeUnbound)
+    }
+
     /// For a condition or an Event.
     pub fn reason(self) -> &'static str {
         match self {
@@ -107,6 +115,7 @@ impl PodFacts {
             host: spec.node_name.clone(),
             ready: condition(status, "Ready", "True").is_some(),
             terminating: pod.metadata.deletion_timestamp.is_some(),
+            killed_at: pod.metadata.deletion_timestamp.as_ref().map(|time| time.0),
             ended: has_ended,
             orphaned: controller_of(&pod.metadata).is_none(),
             has_volume: claims.any(|claim| claim.claim_name == names::claim(&name)),

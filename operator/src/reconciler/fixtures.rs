@@ -48,6 +48,7 @@ pub fn standing(usage: Usage) -> Standing {
         summary: Summary {
             pods: 3,
             restart: None,
+            awaited_spare: None,
             shortfall: None,
             fewest_copies: 2,
             short_of_copies: 0,

@@ -194,11 +194,12 @@ fn nodes(
     let node = |pod: &PodFacts| {
         let member = map.members.iter().find(|member| member.id.ordinal == pod.ordinal);
         let (primaries, copies) = member.and_then(|member| counts.get(&member.id)).copied().unwrap_or_default();
+        let is_surplus = pod.ordinal >= standing.record.replicas && !standing.record.has_spare_at(pod.ordinal);
         let state = match member.map(|member| member.state) {
             None => "Starting",
             Some(MemberState::Absent) => "Down",
             Some(MemberState::Released) => "Released",
-            Some(_) if pod.terminating || pod.ordinal >= standing.record.replicas => "Draining",
+            Some(_) if pod.terminating || is_surplus => "Draining",
             Some(_) if standing.record.restarting.is_some_and(|node| node.ordinal == pod.ordinal) => "Draining",
             Some(MemberState::Joining) => "Joining",
             Some(MemberState::Ready) => "Ready",

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use epsilon_crds::{CacheClusterStatus, ValidCluster};
 use epsilon_planner::coordinator::{Goal, Pod};
+use jiff::Timestamp;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use kube::ResourceExt;
@@ -196,6 +197,8 @@ impl Running {
             host: pod.host.clone().unwrap_or_default(),
             ready: pod.ready,
             outdated: self.upkeep.is_due(pod),
+            broken: pod.failure.as_ref().is_some_and(|failure| failure.kind.is_of_container()),
+            has_time_to_stop: pod.killed_at.is_some_and(|at| children::has_time_to_stop(cluster, at, Timestamp::now())),
         };
         let node = |pod: &PodFacts| {
             let (memory_bytes, disk_bytes) = (self.upkeep.memory_bytes(pod), self.volumes.disk_bytes(cluster, pod));

@@ -23,8 +23,17 @@ fn leader() -> Telemetry {
     let telemetry = Telemetry::default();
     let (pods, fewest_copies, short_of_copies, moving, progress_percent) = (4, 1, 3, 40, 38);
     let (restart, shortfall, settled) = (None, None, false);
-    let summary =
-        Summary { pods, restart, shortfall, fewest_copies, short_of_copies, moving, progress_percent, settled };
+    let summary = Summary {
+        pods,
+        restart,
+        awaited_spare: None,
+        shortfall,
+        fewest_copies,
+        short_of_copies,
+        moving,
+        progress_percent,
+        settled,
+    };
     telemetry.set_leader(true);
     telemetry.clusters.show_summary(&shop(), &summary);
     show_run(&telemetry, "first", "Failed");

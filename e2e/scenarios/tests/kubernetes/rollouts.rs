@@ -46,6 +46,28 @@ fn a_rollout_keeps_the_keys_at_factor_one() -> Result<()> {
 
 #[test]
 #[ignore = "make e2e"]
+fn a_rollout_and_an_eviction_keep_single_copies_that_the_other_nodes_have_no_room_for() -> Result<()> {
+    scenario(async |namespace| {
+        let cache = Cache::start(namespace, json!({"replicas": 2, "replicationFactor": 1, "memory": "64Mi"})).await?;
+        cache.add_policy("bulk", "bulk:", json!({"compression": {"when": "Never"}})).await?;
+        // Half as much again as one node holds.
+        let data = Dataset::new("bulk:", 16_000, 4000).store_in(&cache).await?;
+        let load = Load::start(&cache).await?;
+
+        roll_out(&cache).await?;
+        data.ensure_intact(&cache).await?;
+
+        let evicted = cache.pod(0).await?;
+        namespace.objects(Kind::POD).delete(&evicted.name).await?;
+        cache.await_successor_of(&evicted).await?;
+        cache.await_settled().await?;
+        data.ensure_intact(&cache).await?;
+        load.await_pass().await?.ensure_flawless()
+    })
+}
+
+#[test]
+#[ignore = "make e2e"]
 fn a_rollout_keeps_the_keys_of_a_one_node_cluster() -> Result<()> {
     scenario(async |namespace| rolls_out_without_a_flaw(namespace, json!({"replicas": 1})).await)
 }

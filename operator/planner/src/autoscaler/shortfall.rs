@@ -5,7 +5,7 @@ use std::fmt;
 use epsilon_control::report::Usage;
 
 /// Keys never fall quite evenly, so the fullest node would overflow before the average one is full.
-const USABLE_PERCENT: u64 = 95;
+pub(crate) const USABLE_PERCENT: u64 = 95;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shortfall {

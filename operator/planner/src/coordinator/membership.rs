@@ -47,6 +47,8 @@ pub(super) fn grade(next: &mut Record, stored: &Record, scene: &Scene) {
             .leaving_ms(node, scene.now_ms)
             .is_some_and(|waited_ms| all_stopping && waited_ms > HEIR_GRACE_MS);
         let placed = next.has_seat(node.ordinal) || holding.contains(&node);
+        // The StatefulSet can leave no gap below a spare, and a pod that is never Ready would hold up every drain.
+        let is_filler = node.ordinal >= next.replicas && next.spares.iter().any(|spare| spare.ordinal > node.ordinal);
         Some(match (scene.health(node), member.state) {
             (Health::Down | Health::Gone, state) if empty && (state == MemberState::Released || !placed) => {
                 return None;
@@ -57,7 +59,9 @@ pub(super) fn grade(next: &mut Record, stored: &Record, scene: &Scene) {
             (Health::Up, _) if (departing && empty && peers_know) || left_alone => MemberState::Released,
             // Taking on more copies does not take a node out of service.
             (Health::Up, MemberState::Ready) => MemberState::Ready,
-            (Health::Up, _) if serving && placed && !departing && !catching_up.contains(&node) => MemberState::Ready,
+            (Health::Up, _) if serving && (placed || is_filler) && !departing && !catching_up.contains(&node) => {
+                MemberState::Ready
+            }
             (Health::Up, _) => MemberState::Joining,
         })
     };

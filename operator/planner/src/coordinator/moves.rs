@@ -14,6 +14,8 @@ pub(super) struct Mover {
     /// Those that take, in turn, the partitions whose every target is away.
     refuges: Vec<NodeId>,
     refugees: usize,
+    /// The stopping nodes whose partitions go to a spare instead, once that has started.
+    spares: BTreeMap<NodeId, Ordinal>,
     paused: bool,
 }
 
@@ -27,7 +29,8 @@ impl Mover {
             refuges = staying().collect();
         }
         let staying = staying().map(|node| (node.ordinal, node)).collect();
-        Self { staying, stopping, refuges, refugees: 0, paused: scene.goal.paused }
+        let spares = record.spares.iter().map(|spare| (spare.for_node, spare.ordinal)).collect();
+        Self { staying, stopping, refuges, refugees: 0, spares, paused: scene.goal.paused }
     }
 
     /// Returns whether there was a node to start it on.
@@ -93,7 +96,10 @@ impl Mover {
         }
         if wanted.is_empty() {
             let holder = assignment.primary.into_iter().chain(assignment.followers()).find(stays);
-            wanted.extend(holder.or_else(|| self.next_refuge()));
+            wanted.extend(holder.or_else(|| match assignment.primary.and_then(|node| self.spares.get(&node)) {
+                Some(spare) => self.staying.get(spare).copied(),
+                None => self.next_refuge(),
+            }));
         }
         wanted
     }

@@ -3,6 +3,7 @@
 use epsilon_control::{Assignment, Member, NodeId, Ordinal, PartitionMap};
 use serde::{Deserialize, Serialize};
 
+use super::Spare;
 use crate::placement::Seat;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -21,6 +22,8 @@ pub struct Record {
     pub planned_moves: usize,
     /// The node that a rollout is emptying.
     pub restarting: Option<NodeId>,
+    /// The pods beyond `replicas` that are wanted for the single copies of stopping nodes.
+    pub spares: Vec<Spare>,
     /// The node that has asked to lead nothing, and that `targets` spare where another copy can lead.
     pub relieved: Option<NodeId>,
     /// How often a partition has lost its last in-sync copy.
@@ -36,7 +39,7 @@ impl Record {
         for assignment in self.map.partitions.iter_mut().filter(|assignment| assignment.primary.is_some() && !durable) {
             *assignment = Assignment { revision: epoch, started: epoch, term: epoch, ..Assignment::default() };
         }
-        (self.map.members, self.seats, self.targets, self.restarting, self.relieved) = Default::default();
+        (self.map.members, self.seats, self.targets, self.restarting, self.spares, self.relieved) = Default::default();
     }
 
     /// In anything but its epoch.
@@ -54,6 +57,10 @@ impl Record {
 
     pub(super) fn has_seat(&self, ordinal: Ordinal) -> bool {
         self.seats.binary_search_by_key(&ordinal, |seat| seat.ordinal).is_ok()
+    }
+
+    pub fn has_spare_at(&self, ordinal: Ordinal) -> bool {
+        self.spares.iter().any(|spare| spare.ordinal == ordinal)
     }
 
     /// Of each partition, once every node is there.

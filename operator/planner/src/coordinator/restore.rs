@@ -45,7 +45,9 @@ impl Volumes {
             is_recent(scene.roster.since_first_arrival_ms(scene.now_ms))
                 || record.has_seat(ordinal) && is_recent(scene.roster.vacant_ms(ordinal, scene.now_ms))
         };
-        volumes.expected = (0..record.replicas).filter(is_expected).collect();
+        let spares = record.spares.iter().map(|spare| spare.ordinal);
+        let spares = spares.filter(|&ordinal| is_recent(scene.roster.spare_missing_ms(ordinal, scene.now_ms)));
+        volumes.expected = (0..record.replicas).filter(is_expected).chain(spares).collect();
         volumes
     }
 

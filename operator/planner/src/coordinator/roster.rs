@@ -33,6 +33,8 @@ pub(super) struct Roster {
     members: BTreeSet<NodeId>,
     /// Since when the stored map has had no member, or an absent one, for each of these ordinals.
     vacant_since_ms: BTreeMap<Ordinal, u64>,
+    /// The same for the spares, from when each was ordered.
+    spare_missing_since_ms: BTreeMap<Ordinal, u64>,
 }
 
 #[derive(Default)]
@@ -66,6 +68,7 @@ impl Roster {
             highest_reported: (0, now_ms),
             members: BTreeSet::new(),
             vacant_since_ms: BTreeMap::new(),
+            spare_missing_since_ms: BTreeMap::new(),
         }
     }
 
@@ -132,10 +135,17 @@ impl Roster {
         for ordinal in stored.seats.iter().map(|seat| seat.ordinal).chain(members).filter(|&ordinal| vacant(ordinal)) {
             self.vacant_since_ms.entry(ordinal).or_insert(now_ms);
         }
+        let missing = stored.spares.iter().map(|spare| spare.ordinal).filter(|&ordinal| vacant(ordinal));
+        let since = |ordinal| (ordinal, *self.spare_missing_since_ms.get(&ordinal).unwrap_or(&now_ms));
+        self.spare_missing_since_ms = missing.map(since).collect();
     }
 
     pub fn vacant_ms(&self, ordinal: Ordinal, now_ms: u64) -> u64 {
         self.vacant_since_ms.get(&ordinal).map_or(0, |since_ms| now_ms - since_ms)
+    }
+
+    pub fn spare_missing_ms(&self, ordinal: Ordinal, now_ms: u64) -> u64 {
+        self.spare_missing_since_ms.get(&ordinal).map_or(0, |since_ms| now_ms - since_ms)
     }
 
     /// Since the cluster began to come back. A pod that keeps restarting beside others does not renew it.

@@ -3,7 +3,7 @@
 use epsilon_control::{Assignment, NodeId, Ordinal};
 
 use super::roster::Health;
-use super::{Record, Scene};
+use super::{Record, Scene, spares};
 use crate::placement::{Seat, place};
 
 pub(super) fn reseat(next: &mut Record, scene: &Scene) {
@@ -43,6 +43,7 @@ fn relieved(record: &Record, scene: &Scene) -> Option<NodeId> {
 }
 
 /// A seat is kept for `replaceAfter` once its node has left, so that a restart moves nothing between the others.
+/// While a spare stands in, it is kept for good: the others have no room.
 fn seat(record: &Record, scene: &Scene, ordinal: Ordinal) -> Option<Seat> {
     let kept = record.seats.iter().find(|seat| seat.ordinal == ordinal);
     let health = record.member_at(ordinal).map_or(Health::Gone, |member| scene.health(member.id));
@@ -52,7 +53,8 @@ fn seat(record: &Record, scene: &Scene, ordinal: Ordinal) -> Option<Seat> {
             Some(kept.cloned().unwrap_or(Seat { ordinal, zone: String::new(), host: String::new() }))
         }
         (Health::Down | Health::Gone, _) => {
-            kept.filter(|_| scene.roster.vacant_ms(ordinal, scene.now_ms) <= scene.goal.replace_after_ms).cloned()
+            let is_recent = scene.roster.vacant_ms(ordinal, scene.now_ms) <= scene.goal.replace_after_ms;
+            kept.filter(|_| is_recent || spares::stand_in_for(ordinal, record, scene)).cloned()
         }
     }
 }

@@ -68,9 +68,10 @@ pub(super) fn is_at_rest(record: &Record, scene: &Scene) -> bool {
         && (replicas == 0 || record.off_target() == 0)
 }
 
-/// The size, plus a pod to hold the keys while every node is stopping, as the only node of a cluster does to restart.
+/// The size and its spares, or a pod to hold the keys while every node is stopping, as a lone node does to restart.
 pub(super) fn pods_wanted(record: &Record, scene: &Scene) -> u16 {
     let is_stopping = |ordinal| record.member_at(ordinal).is_some_and(|member| scene.is_stopping(record, member.id));
     let first_to_stay = (0..Ordinal::MAX).find(|&ordinal| !is_stopping(ordinal)).unwrap_or(0);
-    if record.replicas == 0 { 0 } else { record.replicas.max(first_to_stay + 1) }
+    let last_extra = record.spares.iter().map(|spare| spare.ordinal).fold(first_to_stay, Ordinal::max);
+    if record.replicas == 0 { 0 } else { record.replicas.max(last_extra + 1) }
 }

@@ -2,7 +2,7 @@
 
 use epsilon_control::{Assignment, MemberState, Ordinal};
 
-use super::{Record, Scene, sizing};
+use super::{AwaitedSpare, Record, Scene, sizing, spares};
 use crate::autoscaler::Shortfall;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -11,6 +11,7 @@ pub struct Summary {
     pub pods: u16,
     /// The pod that a rollout has emptied, and that may now be deleted.
     pub restart: Option<Ordinal>,
+    pub awaited_spare: Option<AwaitedSpare>,
     /// The spec asks for a size that the data would not fit in.
     pub shortfall: Option<Shortfall>,
     /// The fewest in-sync copies that any partition has.
@@ -44,6 +45,7 @@ impl Summary {
         Self {
             pods: if sized { pods } else { unsized_pods },
             restart: restart(record, scene),
+            awaited_spare: spares::awaited(record, scene),
             shortfall: shrinking.then(|| sizing::fit(record, scene)?.err()).flatten(),
             fewest_copies: copies.iter().copied().min().unwrap_or(0),
             short_of_copies: copies.iter().filter(|&&copies| copies < record.copies_wanted()).count(),

@@ -1,12 +1,15 @@
 mod overlaps;
+mod spares;
 mod volumes;
 
 use std::sync::Arc;
 
-use epsilon_control::report::{Signal, SignalKind, StoredCopy};
+use epsilon_control::report::{DiskUsage, Signal, SignalKind, StoredCopy};
 use epsilon_control::{Assignment, MemberState, PartitionMap};
 
 use super::*;
+
+const BUDGET_BYTES: u64 = 1000;
 
 /// Nodes that do at once whatever the map asks of them.
 struct World {
@@ -22,6 +25,9 @@ struct World {
     /// What each pod's volume has of partition 0.
     volumes: BTreeMap<Ordinal, StoredCopy>,
     restored_from: Option<Ordinal>,
+    partition_bytes: u64,
+    /// The partitions are on disk instead of in memory.
+    fills_disk: bool,
     unevictable_bytes: u64,
     notices: Vec<Notice>,
     now_ms: u64,
@@ -49,6 +55,8 @@ impl World {
             unschedulable: Vec::new(),
             volumes: BTreeMap::new(),
             restored_from: None,
+            partition_bytes: 0,
+            fills_disk: false,
             unevictable_bytes: 0,
             notices: Vec::new(),
             now_ms: 0,
@@ -70,9 +78,24 @@ impl World {
         self.map().partitions.iter().filter(|assignment| assignment.primary.unwrap().ordinal == ordinal).count()
     }
 
+    fn held_bytes(&self, node: NodeId) -> u64 {
+        self.partition_bytes
+            * self.map().partitions.iter().filter(|assignment| assignment.has_copy_on(node)).count() as u64
+    }
+
     fn welcome(&mut self, id: NodeId, map: Option<Arc<PartitionMap>>) {
         let address = ([127, 0, 0, 1], id.ordinal).into();
         self.coordinator.on_welcome(Welcome { id, address, map }, self.now_ms);
+    }
+
+    fn node(&self, ordinal: Ordinal) -> NodeId {
+        *self.running.iter().find(|node| node.ordinal == ordinal).unwrap()
+    }
+
+    fn evict(&mut self, ordinal: Ordinal) -> NodeId {
+        self.leaving.push(self.node(ordinal));
+        self.pods.get_mut(&ordinal).unwrap().has_time_to_stop = true;
+        self.node(ordinal)
     }
 
     fn stop(&mut self, ordinal: Ordinal) {
@@ -141,7 +164,13 @@ impl World {
         }
         let copies = self.map().partitions.iter().map(|assignment| assignment.synced_copies().count()).min();
         let usage = Usage {
-            budget_bytes: 1000,
+            budget_bytes: BUDGET_BYTES,
+            used_bytes: if self.fills_disk { 0 } else { self.held_bytes(me) },
+            disk: self.fills_disk.then(|| DiskUsage {
+                budget_bytes: BUDGET_BYTES,
+                used_bytes: self.held_bytes(me),
+                ..DiskUsage::default()
+            }),
             unevictable_bytes: self.unevictable_bytes * copies.unwrap_or(0) as u64,
             unevictable_primary_bytes: self.unevictable_bytes,
             ..Usage::default()

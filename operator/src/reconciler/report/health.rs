@@ -1,8 +1,10 @@
 //! The one thing that most needs saying about a cluster.
 
 use epsilon_control::MemberState;
+use epsilon_planner::coordinator::AwaitedSpare;
 
 use super::{DISK_FAILED, Scene};
+use crate::children::names;
 use crate::conditions::{Activity, Health};
 use crate::conductor::Standing;
 use crate::pods::FailureKind;
@@ -24,7 +26,10 @@ fn judge(scene: &Scene<'_>, was_ready: bool) -> Health {
     if let Some(stall) = &scene.stall {
         return stall.clone();
     }
-    if let Some(failure) = scene.pods.iter().filter(|pod| !pod.terminating).find_map(|pod| pod.failure.as_ref()) {
+    let awaited_spare = scene.standing.and_then(|standing| standing.summary.awaited_spare);
+    let dispensable = awaited_spare.filter(|awaited| !awaited.is_required).map(|awaited| awaited.spare.ordinal);
+    let mut needed_pods = scene.pods.iter().filter(|pod| !pod.terminating && Some(pod.ordinal) != dispensable);
+    if let Some(failure) = needed_pods.find_map(|pod| pod.failure.as_ref()) {
         return match failure.kind {
             FailureKind::VolumeUnbound => Health::reconciling(failure.kind.reason(), &failure.message),
             kind => Health::stalled("PodFailing", format!("{}: {}", kind.reason(), failure.message)),
@@ -38,6 +43,11 @@ fn judge(scene: &Scene<'_>, was_ready: bool) -> Health {
     };
     if let Some(shortfall) = &summary.shortfall {
         return Health::stalled("WouldNotFit", format!("Not scaling in: {shortfall}"));
+    }
+    if let Some(AwaitedSpare { spare, .. }) = awaited_spare {
+        let [spare, stopping] = [spare.ordinal, spare.for_node.ordinal].map(|it| names::pod(&scene.cluster.name, it));
+        let message = format!("Waiting for the spare pod {spare}: the others have no room for the keys of {stopping}");
+        return Health::reconciling("WaitingForSpare", message);
     }
     let size = usize::from(record.replicas);
     let pods_ready = scene.pods.len() == size && scene.pods.iter().all(|pod| pod.ready && !pod.terminating);

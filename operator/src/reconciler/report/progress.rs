@@ -48,10 +48,16 @@ fn without_counts(status: &CacheClusterStatus) -> CacheClusterStatus {
 
 #[cfg(test)]
 mod tests {
+    use jiff::Timestamp;
+
     use super::*;
+    use crate::conditions::Health;
 
     fn moving(partitions: i32) -> CacheClusterStatus {
+        let health = Health::reconciling(REBALANCING, format!("{partitions} partitions are moving"));
         CacheClusterStatus {
+            conditions: health.conditions(&[], 1, Timestamp::UNIX_EPOCH),
+            nodes: vec![NodeStatus { primaries: partitions, copies: partitions, ..NodeStatus::default() }],
             phase: format!("{REBALANCING} {}%", 100 - partitions),
             partitions: PartitionsStatus { moving: partitions, ..PartitionsStatus::default() },
             ..CacheClusterStatus::default()

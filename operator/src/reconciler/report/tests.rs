@@ -1,10 +1,12 @@
 use std::sync::Arc;
 
 use epsilon_control::report::DiskUsage;
+use epsilon_planner::coordinator::{AwaitedSpare, Spare};
 use serde_json::json;
 
 use super::*;
 use crate::children::shop;
+use crate::pods::{Failure, FailureKind};
 use crate::reconciler::fixtures::{FINGERPRINT, pod, standing, usage};
 
 /// What an operator that has just started says of three ready pods, once `spoil` has had its way.
@@ -54,6 +56,18 @@ fn the_phase_names_what_matters_most() {
     assert_eq!(first_report(&moving, |scene| scene.outdated_pods = 1).phase, "RollingOut");
     assert_eq!(first_report(&degraded, |scene| scene.outdated_pods = 1).phase, "Degraded");
     assert_eq!(first_report(&standing(usage(0)), stuck).phase, "Stalled: VolumeNotExpanded");
+}
+
+#[test]
+fn a_spare_that_finds_no_host_stalls_the_cluster_only_if_it_cannot_be_done_without() {
+    let failure = Some(Failure { kind: FailureKind::Unschedulable, message: String::new() });
+    let pods: &[_] = Vec::leak(vec![pod(0), pod(1), pod(2), PodFacts { failure, ..pod(3) }]);
+    let mut standing = standing(usage(0));
+    let spare = Spare { ordinal: 3, for_node: standing.record.map.members[2].id };
+    for (is_required, phase) in [(false, "WaitingForSpare"), (true, "Stalled: PodFailing")] {
+        standing.summary.awaited_spare = Some(AwaitedSpare { spare, is_required });
+        assert_eq!(first_report(&standing, |scene| scene.pods = pods).phase, phase);
+    }
 }
 
 #[test]

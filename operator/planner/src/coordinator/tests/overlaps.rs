@@ -3,12 +3,6 @@
 use super::*;
 
 impl World {
-    fn evict(&mut self, ordinal: Ordinal) -> NodeId {
-        let node = *self.running.iter().find(|node| node.ordinal == ordinal).unwrap();
-        self.leaving.push(node);
-        node
-    }
-
     fn has_lost_keys(&self) -> bool {
         self.notices.iter().any(|notice| matches!(notice, Notice::RestartedEmpty { .. }))
     }
