@@ -114,8 +114,10 @@ impl Kubernetes {
     pub fn publish(&mut self) {
         let describe = |(&ordinal, pod): (&Ordinal, &Pod)| {
             let (zone, host) = (format!("zone-{}", ordinal % 3), format!("host-{ordinal}"));
+            // Half the time it has none, so that spares are also given up.
+            let has_time_to_stop = pod.deleted && self.history.len() % 100 < 50;
             let (ready, outdated) = (pod.ready, pod.template != self.template);
-            (ordinal, coordinator::Pod { zone, host, ready, outdated, broken: false, has_time_to_stop: pod.deleted })
+            (ordinal, coordinator::Pod { zone, host, ready, outdated, broken: false, has_time_to_stop })
         };
         self.history.push(Rc::new(Facts {
             turn: self.history.len(),

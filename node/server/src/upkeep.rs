@@ -19,7 +19,7 @@ const REST: Duration = Duration::from_millis(1);
 
 pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
     let (mut turn, mut epoch, mut settled_at) = (Duration::ZERO, node.map.load().epoch, Instant::now());
-    let mut alarm = Alarm::default();
+    let (mut alarm, mut is_urgent) = (Alarm::default(), false);
     loop {
         let (began, chores) = (Instant::now(), node.chores.notified());
         let latest_epoch = node.map.load().epoch;
@@ -33,7 +33,8 @@ pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
         if shards.contains(&0) {
             node.hot_keys.tend(&node.configuration.load(), clock::uptime_ms());
         }
-        if more && began >= settled_at {
+        is_urgent &= more;
+        if more && (is_urgent || began >= settled_at) {
             let yielded = Instant::now();
             tokio::task::yield_now().await;
             turn = (yielded.elapsed() / BUSY_SHARE).min(MAX_TURN);
@@ -43,7 +44,7 @@ pub async fn tend(node: Arc<Node>, shards: Vec<usize>) {
                 () = alarm.sleep(REST), if more => {}
                 () = tokio::time::sleep(INTERVAL) => {}
                 // Somebody waits for these.
-                () = chores => settled_at = began,
+                () = chores => is_urgent = true,
             }
         }
     }

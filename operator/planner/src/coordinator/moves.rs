@@ -29,7 +29,8 @@ impl Mover {
             refuges = staying().collect();
         }
         let staying = staying().map(|node| (node.ordinal, node)).collect();
-        let spares = record.spares.iter().map(|spare| (spare.for_node, spare.ordinal)).collect();
+        let spares = record.spares.iter().filter(|spare| !spare.is_given_up);
+        let spares = spares.map(|spare| (spare.for_node, spare.ordinal)).collect();
         Self { staying, stopping, refuges, refugees: 0, spares, paused: scene.goal.paused }
     }
 

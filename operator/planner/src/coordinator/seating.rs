@@ -54,7 +54,7 @@ fn seat(record: &Record, scene: &Scene, ordinal: Ordinal) -> Option<Seat> {
         }
         (Health::Down | Health::Gone, _) => {
             let is_recent = scene.roster.vacant_ms(ordinal, scene.now_ms) <= scene.goal.replace_after_ms;
-            kept.filter(|_| is_recent || spares::stand_in_for(ordinal, record, scene)).cloned()
+            kept.filter(|_| is_recent || spares::stand_in_for(ordinal, record)).cloned()
         }
     }
 }

@@ -6,6 +6,7 @@ use epsilon_control::report::Usage;
 use epsilon_control::{Assignment, NodeId, Ordinal};
 use serde::{Deserialize, Serialize};
 
+use super::roster::Health;
 use super::{Notice, Record, Scene};
 use crate::autoscaler::USABLE_PERCENT;
 
@@ -19,6 +20,16 @@ const ROLLOUT_PATIENCE_MS: u64 = 120_000;
 pub struct Spare {
     pub ordinal: Ordinal,
     pub for_node: NodeId,
+    /// Its pod has been seen broken. One that crashes or is being replaced does not look so all the time.
+    pub has_failed: bool,
+    /// It takes no more partitions.
+    pub is_given_up: bool,
+}
+
+impl Spare {
+    pub fn new(ordinal: Ordinal, for_node: NodeId) -> Self {
+        Self { ordinal, for_node, has_failed: false, is_given_up: false }
+    }
 }
 
 /// A spare that has yet to start.
@@ -38,49 +49,55 @@ const DISK: Gauge = |usage| usage.disk.as_ref().map_or((0, 0), |disk| (disk.used
 
 /// Orders spares, and gives up those that are late or have done their work.
 pub(super) fn revise(next: &mut Record, scene: &Scene) -> Vec<Notice> {
-    let holds = |record: &Record, ordinal| {
-        let holders = |assignment: &Assignment| {
-            assignment.primary.into_iter().chain(assignment.followers()).any(|node| node.ordinal == ordinal)
-        };
-        record.map.partitions.iter().any(holders)
-    };
     let mut spares = next.spares.clone();
-    spares.retain(|&Spare { ordinal, for_node }| {
-        let is_stopping = next.map.member(for_node).is_some() && scene.is_stopping(next, for_node);
-        ordinal >= next.replicas && (is_stopping || holds(next, ordinal))
-    });
+    spares.retain(|spare| is_wanted(spare, next, scene));
 
     let stranded = stranded(next, scene);
     let unprovided: Vec<_> =
         stranded.iter().copied().filter(|&node| spares.iter().all(|spare| spare.for_node != node)).collect();
     if [MEMORY, DISK].into_iter().any(|gauge| would_overflow(&unprovided, next, scene, gauge)) {
         for for_node in unprovided {
-            let is_free = |&ordinal: &Ordinal| !holds(next, ordinal) && spares.iter().all(|it| it.ordinal != ordinal);
+            let is_free = |&ordinal: &Ordinal| !holds(ordinal, next) && spares.iter().all(|it| it.ordinal != ordinal);
             let free = (next.replicas..Ordinal::MAX).find(is_free);
-            spares.extend(free.map(|ordinal| Spare { ordinal, for_node }));
+            spares.extend(free.map(|ordinal| Spare::new(ordinal, for_node)));
         }
     }
 
-    // The same map sends their nodes' partitions elsewhere, so they are not ordered again.
-    let is_late = |spare: &mut Spare| {
-        stranded.contains(&spare.for_node) && !has_started(*spare, next, scene) && !may_wait(*spare, next, scene)
-    };
-    let notices = spares.extract_if(.., is_late).map(|spare| Notice::NoSpare { node: spare.for_node }).collect();
+    let mut notices = Vec::new();
+    for spare in spares.iter_mut().filter(|spare| stranded.contains(&spare.for_node) && is_awaited(spare, next, scene))
+    {
+        spare.has_failed |= scene.pods.get(&spare.ordinal).is_some_and(|pod| pod.broken);
+        // The same map sends the node's partitions elsewhere, so no other is ordered for it.
+        spare.is_given_up = !may_wait(spare, next, scene);
+        notices.extend(spare.is_given_up.then_some(Notice::NoSpare { node: spare.for_node }));
+    }
     next.spares = spares;
     notices
 }
 
 pub(super) fn awaited(record: &Record, scene: &Scene) -> Option<AwaitedSpare> {
-    let is_awaited = |spare: &Spare| record.map.member(spare.for_node).is_some() && !has_started(*spare, record, scene);
-    let spare = record.spares.iter().copied().find(is_awaited)?;
-    Some(AwaitedSpare { spare, is_required: is_required(spare, record, scene) })
+    let spare = record.spares.iter().find(|spare| is_awaited(spare, record, scene))?;
+    Some(AwaitedSpare { spare: *spare, is_required: is_required(spare, record, scene) })
 }
 
 /// Whether a spare leads a partition that is meant for this ordinal.
-pub(super) fn stand_in_for(ordinal: Ordinal, record: &Record, scene: &Scene) -> bool {
-    let is_spare = |node: NodeId| record.has_spare_at(node.ordinal) && scene.is_up(node);
+pub(super) fn stand_in_for(ordinal: Ordinal, record: &Record) -> bool {
+    let is_spare = |node: NodeId| record.has_spare_at(node.ordinal);
     let mut partitions = record.map.partitions.iter().zip(&record.targets);
     partitions.any(|(assignment, target)| target.contains(&ordinal) && assignment.primary.is_some_and(is_spare))
+}
+
+fn is_wanted(spare: &Spare, record: &Record, scene: &Scene) -> bool {
+    spare.ordinal >= record.replicas && (takes_more(spare, record, scene) || holds(spare.ordinal, record))
+}
+
+fn takes_more(spare: &Spare, record: &Record, scene: &Scene) -> bool {
+    !spare.is_given_up && record.map.member(spare.for_node).is_some() && scene.is_stopping(record, spare.for_node)
+}
+
+fn holds(ordinal: Ordinal, record: &Record) -> bool {
+    let mut holders = record.map.partitions.iter().flat_map(|it| it.primary.into_iter().chain(it.followers()));
+    holders.any(|node| node.ordinal == ordinal)
 }
 
 /// The stopping nodes with a partition that has nowhere to go yet.
@@ -94,11 +111,12 @@ fn stranded(record: &Record, scene: &Scene) -> BTreeSet<NodeId> {
     record.map.partitions.iter().zip(&record.targets).filter_map(stranded_on).collect()
 }
 
-fn has_started(spare: Spare, record: &Record, scene: &Scene) -> bool {
-    record.member_at(spare.ordinal).is_some_and(|member| scene.is_staying(record, member.id))
+fn is_awaited(spare: &Spare, record: &Record, scene: &Scene) -> bool {
+    let is_there = |node| scene.is_staying(record, node) || scene.health(node) == Health::Unknown;
+    takes_more(spare, record, scene) && !record.member_at(spare.ordinal).is_some_and(|member| is_there(member.id))
 }
 
-fn may_wait(spare: Spare, record: &Record, scene: &Scene) -> bool {
+fn may_wait(spare: &Spare, record: &Record, scene: &Scene) -> bool {
     let has_time = scene.pods.get(&spare.for_node.ordinal).is_some_and(|pod| pod.has_time_to_stop);
     match scene.roster.leaving_ms(spare.for_node, scene.now_ms) {
         Some(leaving_ms) => has_time || leaving_ms < WATCH_LAG_MS,
@@ -109,10 +127,10 @@ fn may_wait(spare: Spare, record: &Record, scene: &Scene) -> bool {
     }
 }
 
-/// A rollout does not go on to overfill the others, nor to replace a pod with one like a spare that cannot run.
-fn is_required(spare: Spare, record: &Record, scene: &Scene) -> bool {
-    let is_broken = scene.pods.get(&spare.ordinal).is_some_and(|pod| pod.broken);
-    !scene.is_leaving(spare.for_node) && (is_broken || would_overflow(&[spare.for_node], record, scene, UNEVICTABLE))
+/// A rollout does not go on to overfill the others, nor to replace a pod with one like a spare that could not run.
+fn is_required(spare: &Spare, record: &Record, scene: &Scene) -> bool {
+    !scene.is_leaving(spare.for_node)
+        && (spare.has_failed || would_overflow(&[spare.for_node], record, scene, UNEVICTABLE))
 }
 
 /// Whether some node that stays lacks the room for an even share of what these hold.

@@ -44,11 +44,6 @@ fn judge(scene: &Scene<'_>, was_ready: bool) -> Health {
     if let Some(shortfall) = &summary.shortfall {
         return Health::stalled("WouldNotFit", format!("Not scaling in: {shortfall}"));
     }
-    if let Some(AwaitedSpare { spare, .. }) = awaited_spare {
-        let [spare, stopping] = [spare.ordinal, spare.for_node.ordinal].map(|it| names::pod(&scene.cluster.name, it));
-        let message = format!("Waiting for the spare pod {spare}: the others have no room for the keys of {stopping}");
-        return Health::reconciling("WaitingForSpare", message);
-    }
     let size = usize::from(record.replicas);
     let pods_ready = scene.pods.len() == size && scene.pods.iter().all(|pod| pod.ready && !pod.terminating);
     // A policy's change alters the settings too, and that is for the policy's own status to follow.
@@ -63,6 +58,11 @@ fn judge(scene: &Scene<'_>, was_ready: bool) -> Health {
             Health::reconciling("Starting", "Waiting for the first nodes")
         }
         () if absent > 0 => Health::reconciling("Degraded", format!("{absent} of {size} nodes are down")),
+        () if let Some(AwaitedSpare { spare, .. }) = awaited_spare => {
+            let [spare, node] = [spare.ordinal, spare.for_node.ordinal].map(|it| names::pod(&scene.cluster.name, it));
+            let message = format!("Waiting for the spare pod {spare}: the others have no room for the keys of {node}");
+            Health::reconciling("WaitingForSpare", message)
+        }
         () if scene.cluster.paused && summary.short_of_copies == 0 && scene.pods.iter().all(|pod| pod.ready) => {
             Health::ready("Paused", "Serving; scaling, rollouts and rebalancing are paused")
         }

@@ -63,7 +63,7 @@ fn a_spare_that_finds_no_host_stalls_the_cluster_only_if_it_cannot_be_done_witho
     let failure = Some(Failure { kind: FailureKind::Unschedulable, message: String::new() });
     let pods: &[_] = Vec::leak(vec![pod(0), pod(1), pod(2), PodFacts { failure, ..pod(3) }]);
     let mut standing = standing(usage(0));
-    let spare = Spare { ordinal: 3, for_node: standing.record.map.members[2].id };
+    let spare = Spare::new(3, standing.record.map.members[2].id);
     for (is_required, phase) in [(false, "WaitingForSpare"), (true, "Stalled: PodFailing")] {
         standing.summary.awaited_spare = Some(AwaitedSpare { spare, is_required });
         assert_eq!(first_report(&standing, |scene| scene.pods = pods).phase, phase);

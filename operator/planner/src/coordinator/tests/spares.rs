@@ -67,6 +67,12 @@ fn a_spare_keeps_the_keys_until_their_node_is_back_and_may_itself_be_evicted() {
     world.unschedulable = vec![1];
     world.evict(1);
     world.run_safely(3 * world.goal.replace_after_ms);
+    world.coordinator.on_disconnect(3, false);
+    world.unheard_by_operator = vec![3];
+    world.run_safely(500);
+    world.unheard_by_operator.clear();
+    world.welcome(world.node(3), None);
+    world.run_safely(3000);
     assert_eq!(world.led_by(3), led);
     world.evict(3);
     world.run_safely(5000);
@@ -97,6 +103,22 @@ fn the_volume_of_a_spare_that_crashes_is_waited_for() {
 }
 
 #[test]
+fn a_spare_that_is_given_up_halfway_is_still_waited_for_with_its_volume() {
+    let mut world = World::full();
+    world.goal.durable = true;
+    // As if only the first partition had been handed over, and the spare had then crashed.
+    let (mut record, node) = (world.coordinator.record().clone(), world.node(1));
+    record.map.partitions[0].primary = Some(NodeId { ordinal: 3, incarnation: 1 });
+    record.spares = vec![Spare::new(3, node)];
+    world.coordinator.adopt(record);
+    world.unschedulable = vec![3];
+    world.leaving.push(node);
+    world.run(5000);
+    assert_eq!(world.notices, [Notice::NoSpare { node }]);
+    assert_eq!((world.led_by(3), world.summary().pods), (1, 4));
+}
+
+#[test]
 fn an_evicted_node_waits_for_its_spare_only_while_its_pod_has_time() {
     let mut world = World { unschedulable: vec![1, 3], unevictable_bytes: 900, ..World::full() };
     let (node, led) = (world.node(1), world.led_by(1));
@@ -117,8 +139,10 @@ fn a_rollout_goes_on_without_its_spare_only_if_the_others_can_evict_and_the_new_
         world.begin_rollout();
         world.run(100);
         world.pods.insert(3, Pod { broken, ..Pod::default() });
+        world.run(100);
+        world.pods.remove(&3);
         world.run_safely(119_000);
-        let spare = Spare { ordinal: 3, for_node: node };
+        let spare = Spare { has_failed: broken, ..Spare::new(3, node) };
         assert_eq!(world.summary().awaited_spare, Some(AwaitedSpare { spare, is_required }));
         world.run(60_000);
         assert_eq!(world.running.contains(&node), is_required);
