@@ -83,6 +83,11 @@ impl PartitionMap {
 }
 
 impl Assignment {
+    /// The primary, then the followers.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> {
+        self.primary.into_iter().chain(self.followers())
+    }
+
     /// The primary, then the in-sync copies.
     pub fn synced_copies(&self) -> impl Iterator<Item = NodeId> {
         self.primary.iter().chain(&self.in_sync).copied()

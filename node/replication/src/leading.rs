@@ -67,7 +67,7 @@ impl Leading {
     pub fn assign(&mut self, me: NodeId, assignment: &Assignment, outbox: &mut Outbox) {
         self.may_vouch = assignment.primary == Some(me);
         self.followers.retain(|follower| assignment.has_copy_on(follower.node));
-        for node in assignment.primary.into_iter().chain(assignment.followers()).filter(|&node| node != me) {
+        for node in assignment.holders().filter(|&node| node != me) {
             let in_sync = !assignment.joining.contains(&node);
             let known = self.index_of(node);
             let index = known.unwrap_or_else(|| {

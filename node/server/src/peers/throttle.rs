@@ -138,7 +138,7 @@ mod tests {
         throttle.spend((128 << 10) - 8000);
         assert_eq!(throttle.pause(RATE, later), None);
         throttle.spend(SLICE_BYTES);
-        assert_eq!(throttle.pause(1000, later).map(|pause| pause.as_secs()), Some(24));
+        assert_eq!(throttle.pause(1000, later), Some(Duration::from_millis(24_001)));
         assert!(throttle.allowance_bytes(RATE, later + Duration::from_millis(3)) > 0);
     }
 

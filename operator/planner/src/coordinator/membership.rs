@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use epsilon_control::{Member, MemberState, NodeId, PartitionMap};
+use epsilon_control::{Assignment, Member, MemberState, NodeId, PartitionMap};
 
 use super::roster::Health;
 use super::{Record, Scene, sizing};
@@ -83,5 +83,5 @@ pub(super) fn count_believed(next: &mut Record, stored: &Record, scene: &Scene) 
 }
 
 fn holders(map: &PartitionMap) -> BTreeSet<NodeId> {
-    map.partitions.iter().flat_map(|assignment| assignment.primary.into_iter().chain(assignment.followers())).collect()
+    map.partitions.iter().flat_map(Assignment::holders).collect()
 }

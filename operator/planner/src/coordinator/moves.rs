@@ -96,7 +96,7 @@ impl Mover {
             wanted = held;
         }
         if wanted.is_empty() {
-            let holder = assignment.primary.into_iter().chain(assignment.followers()).find(stays);
+            let holder = assignment.holders().find(stays);
             wanted.extend(holder.or_else(|| match assignment.primary.and_then(|node| self.spares.get(&node)) {
                 Some(spare) => self.staying.get(spare).copied(),
                 None => self.next_refuge(),

@@ -18,9 +18,7 @@ pub(super) fn reseat(next: &mut Record, scene: &Scene) {
     if planned && relieved == next.relieved || seats.is_empty() {
         return;
     }
-    let holders = |assignment: &Assignment| -> Vec<Ordinal> {
-        assignment.primary.into_iter().chain(assignment.followers()).map(|node| node.ordinal).collect()
-    };
+    let holders = |assignment: &Assignment| -> Vec<Ordinal> { assignment.holders().map(|node| node.ordinal).collect() };
     let current: Vec<_> = next.map.partitions.iter().map(holders).collect();
     next.targets = place(&seats, next.replication_factor, &current);
     let is_relieved = |ordinal: Ordinal| relieved.is_some_and(|node| node.ordinal == ordinal);

@@ -96,8 +96,7 @@ fn takes_more(spare: &Spare, record: &Record, scene: &Scene) -> bool {
 }
 
 fn holds(ordinal: Ordinal, record: &Record) -> bool {
-    let mut holders = record.map.partitions.iter().flat_map(|it| it.primary.into_iter().chain(it.followers()));
-    holders.any(|node| node.ordinal == ordinal)
+    record.map.partitions.iter().flat_map(Assignment::holders).any(|node| node.ordinal == ordinal)
 }
 
 /// The stopping nodes with a partition that has nowhere to go yet.
@@ -106,9 +105,10 @@ fn stranded(record: &Record, scene: &Scene) -> BTreeSet<NodeId> {
     let stranded_on = |(assignment, target): (&Assignment, &Vec<Ordinal>)| {
         let primary = assignment.primary.filter(|&node| scene.is_stopping(record, node) && scene.is_up(node))?;
         let has_heir = assignment.followers().any(|node| scene.is_staying(record, node)) || target.iter().any(stays);
-        (target.len() == 1 && !has_heir).then_some(primary)
+        (!has_heir).then_some(primary)
     };
-    record.map.partitions.iter().zip(&record.targets).filter_map(stranded_on).collect()
+    let single_copies = record.map.partitions.iter().zip(&record.targets).filter(|(_, target)| target.len() == 1);
+    single_copies.filter_map(stranded_on).collect()
 }
 
 fn is_awaited(spare: &Spare, record: &Record, scene: &Scene) -> bool {
